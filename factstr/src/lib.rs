@@ -1,0 +1,1 @@
+//! Typed, event-sourced domain models.
