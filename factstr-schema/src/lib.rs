@@ -1,1 +1,29 @@
-//! Event catalogs for factstr.
+//! Event catalogs for factstr: validation, compatibility and export.
+//!
+//! A [`Catalog`] lists every event version that a program can read, each with a JSON Schema 2020-12.
+//! A [`CatalogValidator`] holds payloads to it, and a [`Validator`] does so for a single schema.
+//!
+//! ```
+//! use factstr_schema::{Catalog, CatalogValidator, EventSchema};
+//! use serde_json::json;
+//!
+//! let schema = json!({
+//!     "type": "object",
+//!     "properties": {"amount": {"type": "integer", "format": "uint32"}},
+//!     "required": ["amount"],
+//! });
+//! let catalog = Catalog::new([EventSchema::new("Deposited", 1, schema)], [])?;
+//!
+//! let validator = CatalogValidator::new(&catalog)?;
+//! assert!(validator.validate("Deposited", 1, &json!({"amount": 5})).is_ok());
+//! assert!(validator.validate("Deposited", 1, &json!({"amount": -5})).is_err());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod catalog;
+mod schema;
+mod validate;
+
+pub use catalog::{Catalog, CatalogError, Component, ComponentKind, EventSchema};
+pub use schema::SchemaError;
+pub use validate::{CatalogValidator, Mismatch, Validator, Violation};

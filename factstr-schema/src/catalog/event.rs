@@ -1,0 +1,172 @@
+//! One version of one event type.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::CatalogError;
+use crate::{SchemaError, Validator};
+
+/// Sets of names, each under a name.
+type Groups = BTreeMap<String, BTreeSet<String>>;
+
+/// One version of an event type: its stored name, its payload's schema, its ids and its former names.
+///
+/// ```
+/// use factstr_schema::EventSchema;
+/// use serde_json::json;
+///
+/// let event = EventSchema::new("Transferred", 2, json!({"type": "object"}))
+///     .with_id("account_id", "from")
+///     .with_id("account_id", "to")
+///     .with_upgrade_from("Moved", 1);
+/// assert!(event.ids().eq([("account_id", "from"), ("account_id", "to")]));
+/// ```
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "an event with a name, a version and a schema")]
+pub struct EventSchema {
+    name: String,
+    version: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    type_name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    description: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    aliases: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    upgrades_from: Option<Predecessor>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    ids: Groups,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    field_aliases: Groups,
+    #[serde(serialize_with = "super::file::in_key_order")]
+    schema: Value,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+struct Predecessor {
+    name: String,
+    version: u32,
+}
+
+impl EventSchema {
+    /// An event stored under `name`, whose payload follows a self-contained JSON Schema 2020-12.
+    pub fn new(name: impl Into<String>, version: u32, schema: Value) -> Self {
+        Self {
+            name: name.into(),
+            version,
+            type_name: None,
+            description: None,
+            aliases: BTreeSet::new(),
+            upgrades_from: None,
+            ids: Groups::new(),
+            field_aliases: Groups::new(),
+            schema,
+        }
+    }
+
+    /// Sets the event's documentation. An empty text counts as none.
+    #[must_use]
+    pub fn with_description(mut self, description: impl Into<String>) -> Self {
+        self.description = Some(description.into()).filter(|text| !text.is_empty());
+        self
+    }
+
+    /// Declares that a top-level field carries an id of some kind. The schema need not declare the field.
+    #[must_use]
+    pub fn with_id(mut self, kind: impl Into<String>, field: impl Into<String>) -> Self {
+        self.ids.entry(kind.into()).or_default().insert(field.into());
+        self
+    }
+
+    /// Declares that this version is also read under a former stored name.
+    #[must_use]
+    pub fn with_alias(mut self, former_stored_name: impl Into<String>) -> Self {
+        self.aliases.insert(former_stored_name.into());
+        self
+    }
+
+    /// Declares that a top-level field is also read under a former name, as with `#[serde(alias)]`.
+    #[must_use]
+    pub fn with_field_alias(mut self, field: impl Into<String>, former_name: impl Into<String>) -> Self {
+        self.field_aliases.entry(field.into()).or_default().insert(former_name.into());
+        self
+    }
+
+    /// Sets the name of the Rust type, with or without its module path. Exports name their types after it.
+    #[must_use]
+    pub fn with_type_name(mut self, rust_type_name: impl Into<String>) -> Self {
+        self.type_name = Some(rust_type_name.into());
+        self
+    }
+
+    /// Sets the previous link of the upgrade chain, which may be stored under another name.
+    #[must_use]
+    pub fn with_upgrade_from(mut self, name: impl Into<String>, version: u32) -> Self {
+        self.upgrades_from = Some(Predecessor { name: name.into(), version });
+        self
+    }
+
+    /// The name under which new events are stored.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The `schema_version` of the records that this entry describes.
+    pub fn version(&self) -> u32 {
+        self.version
+    }
+
+    /// The payload's schema, as it was given.
+    pub fn schema(&self) -> &Value {
+        &self.schema
+    }
+
+    /// The event's documentation.
+    pub fn description(&self) -> Option<&str> {
+        self.description.as_deref()
+    }
+
+    /// The name of the Rust type.
+    pub fn type_name(&self) -> Option<&str> {
+        self.type_name.as_deref()
+    }
+
+    /// The ids as sorted `(kind, field)` pairs.
+    pub fn ids(&self) -> impl Iterator<Item = (&str, &str)> {
+        pairs(&self.ids)
+    }
+
+    /// The former stored names, sorted.
+    pub fn aliases(&self) -> impl Iterator<Item = &str> {
+        self.aliases.iter().map(String::as_str).filter(|alias| *alias != self.name)
+    }
+
+    /// The field aliases as sorted `(field, former name)` pairs.
+    pub fn field_aliases(&self) -> impl Iterator<Item = (&str, &str)> {
+        pairs(&self.field_aliases).filter(|(field, former)| field != former)
+    }
+
+    /// The stored name and version that this version is upgraded from.
+    pub fn upgrade_from(&self) -> Option<(&str, u32)> {
+        self.upgrades_from.as_ref().map(|previous| (previous.name.as_str(), previous.version))
+    }
+
+    /// The name, then the aliases.
+    pub(crate) fn stored_names(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(self.name()).chain(self.aliases())
+    }
+
+    pub(crate) fn validator(&self) -> Result<Validator, CatalogError> {
+        Validator::new(&self.schema).map_err(|error| self.schema_error(error))
+    }
+
+    pub(crate) fn schema_error(&self, error: SchemaError) -> CatalogError {
+        CatalogError::InvalidSchema { event: self.name.clone(), version: self.version, error }
+    }
+}
+
+fn pairs(groups: &Groups) -> impl Iterator<Item = (&str, &str)> {
+    groups.iter().flat_map(|(key, members)| members.iter().map(move |member| (key.as_str(), member.as_str())))
+}
