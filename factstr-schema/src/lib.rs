@@ -1,7 +1,9 @@
 //! Event catalogs for factstr: validation, compatibility and export.
 //!
 //! A [`Catalog`] lists every event version that a program can read, each with a JSON Schema 2020-12.
-//! A [`CatalogValidator`] holds payloads to it, and a [`Validator`] does so for a single schema.
+//!
+//! - A [`CatalogValidator`] holds payloads to it, and a [`Validator`] does so for a single schema.
+//! - [`check()`] tells whether code with a new catalog reads everything written under an old one.
 //!
 //! ```
 //! use factstr_schema::{Catalog, CatalogValidator, EventSchema};
@@ -21,9 +23,12 @@
 //! ```
 
 mod catalog;
+mod check;
 mod schema;
+mod shape;
 mod validate;
 
 pub use catalog::{Catalog, CatalogError, Component, ComponentKind, EventSchema};
+pub use check::{Finding, FindingKind, Report, check};
 pub use schema::SchemaError;
 pub use validate::{CatalogValidator, Mismatch, Validator, Violation};

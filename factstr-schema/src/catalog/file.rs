@@ -49,9 +49,13 @@ pub(crate) fn pretty(value: &impl Serialize) -> String {
     serde_json::to_string_pretty(value).expect("every key is a string, so serialising cannot fail") + "\n"
 }
 
-/// Keeps the file the same whether or not some crate in the build turns on serde_json's `preserve_order`.
-pub(super) fn in_key_order<S: Serializer>(value: &Value, serializer: S) -> Result<S::Ok, S::Error> {
+/// Keeps output the same whether or not some crate in the build turns on serde_json's `preserve_order`.
+pub(crate) fn sorted(value: &Value) -> Value {
     let mut sorted = value.clone();
     sorted.sort_all_objects();
-    sorted.serialize(serializer)
+    sorted
+}
+
+pub(super) fn in_key_order<S: Serializer>(value: &Value, serializer: S) -> Result<S::Ok, S::Error> {
+    sorted(value).serialize(serializer)
 }

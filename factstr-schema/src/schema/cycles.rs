@@ -4,11 +4,9 @@
 
 use std::collections::HashMap;
 
-use serde_json::Value;
-
 use super::SchemaError;
 use super::document::Document;
-use super::keywords::{Keywords, applies_in_place, children, descendants};
+use super::keywords::{Keywords, descendants};
 
 const MAX_DEPTH: usize = 32;
 const MAX_SCHEMAS: usize = 100_000;
@@ -50,15 +48,8 @@ impl Walk<'_> {
             None => self.costs.insert(keywords, None),
         };
         let document = self.document;
-        let target = Document::referenced(keywords).map(|number| &document.definitions()[number].schema);
-        let applied = keywords
-            .iter()
-            .filter(|(keyword, _)| applies_in_place(keyword))
-            .flat_map(|(keyword, value)| children(keyword, value))
-            .map(|(_, child)| child);
-
         let mut total = Cost { depth: 0, schemas: 1 };
-        for child in applied.chain(target).filter_map(Value::as_object) {
+        for child in document.applied_in_place(keywords) {
             let cost = self.cost(child, depth + 1)?;
             total = Cost { depth: total.depth.max(cost.depth + 1), schemas: total.schemas + cost.schemas };
             if total.depth > MAX_DEPTH {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
-use super::keywords::{Keywords, require_also, rewrite};
+use super::keywords::{Keywords, applies_in_place, children, constrains, pointers, require_also};
 use super::references::References;
 use super::{SchemaError, cycles};
 
@@ -21,6 +21,13 @@ pub(crate) struct Definition {
     /// Where it was in the schema as written.
     pub(crate) pointer: String,
     pub(crate) schema: Value,
+}
+
+impl Definition {
+    /// Its key in `$defs`, or else the last step of its pointer. The root has none.
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.pointer.rsplit_once('/').map(|(_, name)| name)
+    }
 }
 
 /// A well-formed schema in which every reference is `#/$defs/N`. Definition 0 is the root.
@@ -41,7 +48,9 @@ impl Document {
         let mut definitions = Vec::new();
         while let Some((pointer, target)) = targets.get(definitions.len()).cloned() {
             let mut schema = target.clone();
-            rewrite(&mut schema, |path, keywords| {
+            for path in pointers(target) {
+                // Whatever lay under `$defs` is gone by the time its turn comes.
+                let Some(Value::Object(keywords)) = schema.pointer_mut(&path) else { continue };
                 keywords.retain(|keyword, _| !ADDRESSING.contains(&keyword.as_str()));
                 for keyword in ["$ref", "$dynamicRef"] {
                     let Some(Value::String(reference)) = keywords.remove(keyword) else { continue };
@@ -52,8 +61,7 @@ impl Document {
                     });
                     refer(keywords, number);
                 }
-                Ok(())
-            })?;
+            }
             definitions.push(Definition { pointer, schema });
         }
         let document = Self { definitions };
@@ -72,6 +80,30 @@ impl Document {
     /// The number of the definition that a schema's `$ref` names.
     pub(crate) fn referenced(keywords: &Keywords) -> Option<usize> {
         keywords.get("$ref")?.as_str()?.strip_prefix(PREFIX)?.parse().ok()
+    }
+
+    /// The schema that a schema's `$ref` names.
+    pub(crate) fn target(&self, keywords: &Keywords) -> Option<&Value> {
+        Some(&self.definitions.get(Self::referenced(keywords)?)?.schema)
+    }
+
+    /// Follows references that add no rule of their own.
+    pub(crate) fn resolve<'a>(&'a self, mut schema: &'a Value) -> &'a Value {
+        let only_refers = |keywords: &&Keywords| keywords.keys().all(|key| key == "$ref" || !constrains(key));
+        while let Some(target) = schema.as_object().filter(only_refers).and_then(|each| self.target(each)) {
+            schema = target;
+        }
+        schema
+    }
+
+    /// The schemas that a schema applies to the value itself.
+    pub(crate) fn applied_in_place<'a>(
+        &'a self,
+        keywords: &'a Keywords,
+    ) -> impl Iterator<Item = &'a Keywords> {
+        let in_place = keywords.iter().filter(|(keyword, _)| applies_in_place(keyword));
+        let children = in_place.flat_map(|(keyword, value)| children(keyword, value)).map(|(_, child)| child);
+        children.chain(self.target(keywords)).filter_map(Value::as_object)
     }
 
     /// A self-contained schema that means `part`, which may use this document's references.

@@ -1,8 +1,8 @@
 //! What each `format` means.
 //!
-//! The text formats are regular expressions, in the syntax that Rust and Python share, so that exported models
-//! apply the very same rule. They also admit what chrono, jiff and url write beyond the RFCs: signed years,
-//! signed and fractional durations, and characters such as `|` in a URL's path or query.
+//! The text formats are regular expressions, in the syntax that Rust and Python share, so that exported
+//! models apply the very same rule. They also admit what chrono, jiff and url write beyond the RFCs: signed
+//! years, signed and fractional durations, and characters such as `|` in a URL's path or query.
 
 use std::sync::{LazyLock, OnceLock};
 
@@ -39,6 +39,10 @@ pub(crate) static INTEGER_FORMATS: [IntegerFormat; 12] = [
 ];
 
 impl IntegerFormat {
+    pub(crate) fn named(name: &str) -> Option<&'static Self> {
+        INTEGER_FORMATS.iter().find(|format| format.name == name)
+    }
+
     /// Whether serde can read the number into this type. It refuses `1.0`, so this does too.
     pub(crate) fn admits(&self, number: &Number) -> bool {
         let value = Exact::of(number);
@@ -56,6 +60,10 @@ pub(crate) struct TextFormat {
 }
 
 impl TextFormat {
+    pub(crate) fn named(name: &str) -> Option<&'static Self> {
+        TEXT_FORMATS.iter().find(|format| format.name == name)
+    }
+
     pub(crate) fn admits(&self, text: &str) -> bool {
         let compiled = self.compiled.get_or_init(|| Regex::new(&format!("^(?:{})$", self.pattern)).ok());
         compiled.as_ref().is_some_and(|regex| regex.is_match(text))

@@ -82,18 +82,18 @@ pub(crate) fn descendants(schema: &Value) -> Vec<(String, &Keywords)> {
     found
 }
 
-/// Calls `edit` on every schema object in `schema`, parents first, skipping those that an edit removed.
-pub(crate) fn rewrite<E>(
-    schema: &mut Value,
-    mut edit: impl FnMut(&str, &mut Keywords) -> Result<(), E>,
-) -> Result<(), E> {
-    let pointers: Vec<String> = descendants(schema).into_iter().map(|(pointer, _)| pointer).collect();
-    for pointer in pointers {
-        if let Some(Value::Object(keywords)) = schema.pointer_mut(&pointer) {
-            edit(&pointer, keywords)?;
+/// Calls `edit` on every schema object in `schema`. Children come first, so an edit may move them.
+pub(crate) fn rewrite(schema: &mut Value, mut edit: impl FnMut(&mut Keywords)) {
+    for pointer in pointers(schema).iter().rev() {
+        if let Some(Value::Object(keywords)) = schema.pointer_mut(pointer) {
+            edit(keywords);
         }
     }
-    Ok(())
+}
+
+/// The pointers of [`descendants`].
+pub(crate) fn pointers(schema: &Value) -> Vec<String> {
+    descendants(schema).into_iter().map(|(pointer, _)| pointer).collect()
 }
 
 /// Adds a schema to the `allOf` list.
@@ -101,4 +101,21 @@ pub(crate) fn require_also(keywords: &mut Keywords, schema: Value) {
     if let Value::Array(all) = keywords.entry("allOf").or_insert(Value::Array(Vec::new())) {
         all.push(schema);
     }
+}
+
+/// Whether the keyword says anything about values. Annotations and unknown keywords do not.
+pub(crate) fn constrains(keyword: &str) -> bool {
+    #[rustfmt::skip]
+    const PLAIN: [&str; 24] = [
+        "$ref", "const", "contentEncoding", "contentMediaType", "dependentRequired", "enum",
+        "exclusiveMaximum", "exclusiveMinimum", "format", "maxContains", "maxItems", "maxLength",
+        "maxProperties", "maximum", "minContains", "minItems", "minLength", "minProperties", "minimum",
+        "multipleOf", "pattern", "required", "type", "uniqueItems",
+    ];
+    PLAIN.contains(&keyword) || holds(keyword).is_some()
+}
+
+/// Whether the value of `type` includes `number`.
+pub(crate) fn admits_fractions(types: &Value) -> bool {
+    types == "number" || types.as_array().is_some_and(|names| names.iter().any(|name| name == "number"))
 }

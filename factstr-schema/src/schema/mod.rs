@@ -6,6 +6,7 @@ pub(crate) mod formats;
 pub(crate) mod keywords;
 pub(crate) mod number;
 mod references;
+pub(crate) mod same;
 
 /// A schema that cannot be used: it is not JSON Schema 2020-12, not self-contained, or too large.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

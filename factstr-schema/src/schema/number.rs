@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use serde_json::Number;
+use serde_json::{Number, Value};
 
 /// 2^127, the first float above every `i128`.
 pub(crate) const PAST_I128: f64 = -(i128::MIN as f64);
@@ -56,5 +56,19 @@ impl fmt::Display for Exact {
             Self::Int(int) => write!(f, "{int}"),
             Self::Float(float) => write!(f, "{float:?}"),
         }
+    }
+}
+
+/// Equality as JSON Schema has it: 1 equals 1.0.
+pub(crate) fn same_value(a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Number(a), Value::Number(b)) => Exact::of(a) == Exact::of(b),
+        (Value::Array(a), Value::Array(b)) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| same_value(a, b))
+        }
+        (Value::Object(a), Value::Object(b)) => {
+            a.len() == b.len() && a.iter().all(|(key, a)| b.get(key).is_some_and(|b| same_value(a, b)))
+        }
+        _ => a == b,
     }
 }

@@ -1,10 +1,11 @@
 //! Holds payloads to schemas.
 
 mod catalog;
+mod guards;
 mod violation;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
@@ -17,9 +18,9 @@ use crate::schema::formats::{INTEGER_FORMATS, TEXT_FORMATS};
 
 /// A compiled JSON Schema 2020-12. Clones share the compiled form.
 ///
-/// Standard formats such as `email`, `uri`, `uuid` and `date-time` are asserted, and unknown ones are ignored.
-/// The integer formats of schemars (`uint32`, `int64`, …) admit what serde reads into that type: numbers in its
-/// range, written without a fraction.
+/// Standard formats such as `email`, `uri`, `uuid` and `date-time` are asserted, and unknown ones are
+/// ignored. The integer formats of schemars (`uint32`, `int64`, …) admit what serde reads into that type:
+/// numbers in its range, written without a fraction.
 ///
 /// ```
 /// use factstr_schema::Validator;
@@ -32,7 +33,14 @@ use crate::schema::formats::{INTEGER_FORMATS, TEXT_FORMATS};
 /// ```
 #[derive(Clone)]
 pub struct Validator {
-    compiled: Arc<jsonschema::Validator>,
+    compiled: Arc<Compiled>,
+}
+
+struct Compiled {
+    deciding: Predicate,
+    document: Document,
+    /// Compiled for the first invalid payload.
+    explaining: OnceLock<Option<jsonschema::Validator>>,
 }
 
 impl Validator {
@@ -43,25 +51,8 @@ impl Validator {
     /// If the schema is malformed, refers to anything outside itself, or has references that never end.
     pub fn new(schema: &Value) -> Result<Self, SchemaError> {
         let document = Document::new(schema)?;
-        Self::for_part(&document, document.root().clone())
-    }
-
-    /// Compiles a schema that may use the references of `document`.
-    pub(crate) fn for_part(document: &Document, part: Value) -> Result<Self, SchemaError> {
-        let mut options = jsonschema::draft202012::options()
-            .offline()
-            .should_validate_formats(true)
-            .should_ignore_unknown_formats(true);
-        for format in &INTEGER_FORMATS {
-            options = options.with_number_format(format.name, move |number| format.admits(number));
-        }
-        for format in TEXT_FORMATS.iter() {
-            options = options.with_format(format.name, move |text: &str| format.admits(text));
-        }
-        let compiled = options.build(&document.standalone(part)).map_err(|error| {
-            SchemaError::new(document.original_pointer(error.instance_path().as_str()), error.to_string())
-        })?;
-        Ok(Self { compiled: Arc::new(compiled) })
+        let deciding = Predicate::new(&document, document.root().clone())?;
+        Ok(Self { compiled: Arc::new(Compiled { deciding, document, explaining: OnceLock::new() }) })
     }
 
     /// Checks a payload.
@@ -70,14 +61,15 @@ impl Validator {
     ///
     /// The first rule that the payload breaks. Within a union, that is a rule of the closest alternative.
     pub fn validate(&self, payload: &Value) -> Result<(), Violation> {
-        if self.accepts(payload) {
+        let Compiled { deciding, document, explaining } = &*self.compiled;
+        if deciding.accepts(payload) {
             return Ok(());
         }
-        self.compiled.validate(payload).map_err(|error| Violation::closest(&error))
-    }
-
-    pub(crate) fn accepts(&self, payload: &Value) -> bool {
-        self.compiled.is_valid(payload)
+        let explaining = explaining.get_or_init(|| options().build(&guards::guarded(document)).ok());
+        let explained = explaining.as_ref().and_then(|validator| validator.validate(payload).err());
+        explained
+            .map_or_else(|| deciding.0.validate(payload), Err)
+            .map_err(|error| Violation::closest(&error))
     }
 }
 
@@ -85,4 +77,34 @@ impl fmt::Debug for Validator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Validator").finish_non_exhaustive()
     }
+}
+
+/// A compiled schema that only says yes or no.
+pub(crate) struct Predicate(jsonschema::Validator);
+
+impl Predicate {
+    /// Compiles a schema that may use the references of `document`.
+    pub(crate) fn new(document: &Document, part: Value) -> Result<Self, SchemaError> {
+        options().build(&document.standalone(part)).map(Self).map_err(|error| {
+            SchemaError::new(document.original_pointer(error.instance_path().as_str()), error.to_string())
+        })
+    }
+
+    pub(crate) fn accepts(&self, payload: &Value) -> bool {
+        self.0.is_valid(payload)
+    }
+}
+
+fn options() -> jsonschema::ValidationOptions<'static> {
+    let mut options = jsonschema::draft202012::options()
+        .offline()
+        .should_validate_formats(true)
+        .should_ignore_unknown_formats(true);
+    for format in &INTEGER_FORMATS {
+        options = options.with_number_format(format.name, move |number| format.admits(number));
+    }
+    for format in TEXT_FORMATS.iter() {
+        options = options.with_format(format.name, move |text: &str| format.admits(text));
+    }
+    options
 }

@@ -50,11 +50,10 @@ impl Violation {
             error = inner;
         }
         let property = match error.kind() {
-            Kind::Required { property } => property.as_str(),
             Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
                 unexpected.iter().min().map(String::as_str)
             }
-            _ => None,
+            _ => missing(error),
         };
         let rule = match error.kind() {
             Kind::FalseSchema if error.schema_path().as_str().ends_with("/additionalProperties") => {
@@ -69,6 +68,10 @@ impl Violation {
             expectation: expectation(error.kind()),
         }
     }
+}
+
+fn missing<'e>(error: &'e ValidationError<'_>) -> Option<&'e str> {
+    if let Kind::Required { property } = error.kind() { property.as_str() } else { None }
 }
 
 fn alternatives<'e>(error: &'e ValidationError<'_>) -> Option<&'e [Vec<ValidationError<'static>>]> {
@@ -106,7 +109,14 @@ fn closest_alternative<'e>(union: &'e ValidationError<'_>) -> Option<&'e Validat
         })
         .collect();
     ranked.sort_by_key(|(rank, _)| *rank);
-    let ((nearest, ..), best) = *ranked.first()?;
+    let (rank @ (nearest, ..), best) = *ranked.first()?;
+    // When each alternative lacks another property, none of those is the one that is missing.
+    if ranked
+        .iter()
+        .any(|(other, rival)| *other == rank && missing(rival) != missing(best) && missing(best).is_some())
+    {
+        return None;
+    }
     let mut rivals = ranked.iter().skip(1).filter(|((distance, ..), _)| nearest > 0 && *distance == nearest);
     // Of several equally wrong alternatives, naming one would mislead: `Option<T>` aside, blame the union.
     let only_null = |error: &ValidationError<'_>| expectation(error.kind()) == "must be of type null";

@@ -1,0 +1,91 @@
+//! Decides whether new code reads everything that old code could write.
+
+mod aliases;
+mod compare;
+mod objects;
+mod problem;
+mod report;
+mod values;
+
+pub use report::{Finding, FindingKind, Report};
+
+use self::compare::Comparison;
+use self::problem::Problem;
+use crate::schema::document::Document;
+use crate::shape::Shapes;
+use crate::{Catalog, EventSchema};
+
+/// Checks that code with the catalog `new` reads every event that code with the catalog `old` could write.
+///
+/// Old code is taken to write only the properties that its schema declares, unless the schema is a map or
+/// admits anything, and to write integers without a fraction. What cannot be proven safe is a finding too.
+///
+/// ```
+/// use factstr_schema::{Catalog, EventSchema, check};
+/// use serde_json::json;
+///
+/// let with_amount = |format| {
+///     let amount = json!({"type": "integer", "format": format});
+///     let schema = json!({"type": "object", "properties": {"amount": amount}});
+///     Catalog::new([EventSchema::new("Deposited", 1, schema)], [])
+/// };
+/// let (narrow, wide) = (with_amount("uint32")?, with_amount("uint64")?);
+///
+/// assert!(check(&narrow, &wide).is_safe());
+/// assert_eq!(check(&wide, &narrow).findings()[0].path(), "/amount");
+/// # Ok::<(), factstr_schema::CatalogError>(())
+/// ```
+pub fn check(old: &Catalog, new: &Catalog) -> Report {
+    let mut findings = Vec::new();
+    for event in old.events() {
+        let mut compared = Vec::new();
+        for name in event.stored_names() {
+            let problems = match new.event(name, event.version()) {
+                Some(reader) if compared.contains(&reader.name()) => continue,
+                Some(reader) => {
+                    compared.push(reader.name());
+                    [changed_ids(event, reader), changed_payload(event, reader)].concat()
+                }
+                None => vec![removed(name, event, new)],
+            };
+            findings.extend(problems.into_iter().map(|problem| Finding::new(name, event.version(), problem)));
+        }
+    }
+    Report { findings }
+}
+
+fn removed(name: &str, old: &EventSchema, new: &Catalog) -> Problem {
+    if name != old.name() {
+        Problem::breaking(format!("this former name of {:?} is no longer read", old.name()))
+            .fixed_by("keep the alias for as long as the log has events of that name")
+    } else if new.events().iter().flat_map(EventSchema::stored_names).any(|other| other == name) {
+        Problem::breaking("this version was removed")
+            .fixed_by("keep its type, and upgrade from it in the next version")
+    } else {
+        Problem::breaking("this event was removed")
+            .fixed_by("keep the event; if it was renamed, give the new one the old name as an alias")
+    }
+}
+
+fn changed_ids(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {
+    let lost = old.ids().filter(|id| !new.ids().any(|other| other == *id));
+    lost.map(|(kind, field)| {
+        Problem::breaking(format!(
+            "the field is no longer the id {kind:?}, so queries by that id miss old events"
+        ))
+        .fixed_by(format!(
+            "keep it marked as the id {kind:?}; if it was renamed, keep its old name as an alias"
+        ))
+        .under(field)
+    })
+    .collect()
+}
+
+fn changed_payload(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {
+    let (old_document, new_document) = match (Document::new(old.schema()), Document::new(new.schema())) {
+        (Ok(old), Ok(new)) => (old, new),
+        (Err(error), _) | (_, Err(error)) => return vec![Problem::unproven(error.to_string())],
+    };
+    let (old_shapes, new_shapes) = (Shapes::new(&old_document), Shapes::new(&new_document));
+    Comparison::new(&old_shapes, &new_shapes).payloads(old, new)
+}
