@@ -4,6 +4,7 @@
 //!
 //! - A [`CatalogValidator`] holds payloads to it, and a [`Validator`] does so for a single schema.
 //! - [`check()`] tells whether code with a new catalog reads everything written under an old one.
+//! - [`export()`] writes it as JSON Schema, TypeScript, Python, AsyncAPI or Markdown.
 //!
 //! ```
 //! use factstr_schema::{Catalog, CatalogValidator, EventSchema};
@@ -24,11 +25,13 @@
 
 mod catalog;
 mod check;
+mod export;
 mod schema;
 mod shape;
 mod validate;
 
 pub use catalog::{Catalog, CatalogError, Component, ComponentKind, EventSchema};
 pub use check::{Finding, FindingKind, Report, check};
+pub use export::{ExportError, ExportedFile, Format, UnknownFormat, export, write_files};
 pub use schema::SchemaError;
 pub use validate::{CatalogValidator, Mismatch, Validator, Violation};

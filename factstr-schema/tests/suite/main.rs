@@ -3,6 +3,7 @@
 mod catalog;
 mod compatibility;
 mod derived_changes;
+mod export;
 mod random;
 mod soundness;
 mod validation;
