@@ -124,8 +124,9 @@ fn an_answer_that_rested_on_a_failed_assumption_is_not_reused() {
         });
         schema
     };
-    let report =
-        change(&with(reference("A"), "string"), &with(json!({"anyOf": [reference("A"), true]}), "null"));
+    // Under `first`, B passes on the assumption that A does. Then A fails, which the other alternative hides.
+    let holder = record(json!({"a": reference("A")}), &[]);
+    let report = change(&with(holder.clone(), "string"), &with(json!({"anyOf": [holder, true]}), "null"));
     assert_eq!(places(&report), [(Breaking, "/second/a/value")]);
 }
 
