@@ -1,1 +1,115 @@
-//! Typed, event-sourced domain models.
+//! Typed, event-sourced domain models on one append-only log.
+//!
+//! Write events, a state and its commands as plain structs and methods:
+//!
+//! ```
+//! use factstr::prelude::*;
+//! use serde::{Deserialize, Serialize};
+//!
+//! #[derive(Serialize, Deserialize, JsonSchema, Event)]
+//! #[event(name = "seat-reserved")]
+//! struct Reserved {
+//!     #[id]
+//!     seat: u32,
+//!     guest: String,
+//! }
+//!
+//! struct Reserve {
+//!     seat: u32,
+//!     guest: String,
+//! }
+//!
+//! #[derive(Default, Clone)]
+//! struct Seat {
+//!     taken: bool,
+//! }
+//!
+//! #[aggregate(id = seat)]
+//! impl Seat {
+//!     #[apply]
+//!     fn reserved(&mut self, _: &Reserved) {
+//!         self.taken = true;
+//!     }
+//!
+//!     #[command]
+//!     fn reserve(&self, cmd: &Reserve) -> Result<Reserved, &'static str> {
+//!         if self.taken { Err("taken") } else { Ok(Reserved { seat: cmd.seat, guest: cmd.guest.clone() }) }
+//!     }
+//! }
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let store = Store::open("memory:").await?;
+//! store.execute(Reserve { seat: 7, guest: "g-1".into() }).await?;
+//! let second = store.execute(Reserve { seat: 7, guest: "g-2".into() }).await;
+//! assert!(matches!(second, Err(CommandError::Rejected("taken"))));
+//! # Ok(()) }
+//! ```
+//!
+//! # One rule
+//!
+//! An [`EventQuery`] picks events, and its *context version* is the sequence number of the last one it
+//! matches. An [`Append`] can carry conditions: these queries still have these versions. An aggregate is a
+//! query and a fold, and a command over several aggregates is an append with several conditions.
+//!
+//! # Where to look
+//!
+//! | To | See |
+//! |---|---|
+//! | Model a domain | [`Event`](macro@Event), [`aggregate`], [`projection`], [`command`] |
+//! | Run it | [`Store::execute`], [`Store::load`], [`UnitOfWork`], [`StoreBuilder`], [`blocking`] |
+//! | Use the log without types | [`Store::append`], [`Store::append_if`], [`Store::query`], [`Store::read`] |
+//! | Follow the log | [`reactor`], [`read_model`], [`Store::watch`], [`Store::stream_to_durable`] |
+//! | Change events safely | [`domain!`], [`schema`], [`Store::register_catalog`], [`Store::audit`] |
+//! | Test | [`testing`] |
+//! | Store events elsewhere | [`backend`] |
+//!
+//! # Features
+//!
+//! `sqlite` is on by default, and `postgres` is opt-in. Without both there is no C code and no networking.
+
+// The conformance kit uses the macros, whose output names the crate.
+extern crate self as factstr;
+
+#[doc(hidden)]
+#[path = "private.rs"]
+pub mod __private;
+pub mod backend;
+pub mod blocking;
+mod domain;
+mod error;
+mod inspect;
+mod log;
+mod macros;
+mod store;
+mod subscription;
+pub mod testing;
+
+pub use domain::{
+    AsId, AsOf, Command, CommandError, CommandOptions, Domain, Event, Events, Executed, Loaded, Prune,
+    Recorded, SnapshotSet, State, UnitOfWork, WrongVersion,
+};
+pub use error::{BoxError, Conflict, Error, ErrorKind};
+pub use factstr_schema as schema;
+pub use inspect::{Inspection, Problem, ProblemKind};
+pub use log::{Cursor, EventFilter, EventQuery, EventRecord, Metadata, NewEvent, Payload, Timestamp, limits};
+pub use macros::{Event, aggregate, command, projection, reactor, read_model};
+pub use schemars::{self, JsonSchema};
+pub use store::{
+    Append, AppendResult, CatalogOptions, Draft, IndexRepair, IndexedField, QueryResult, RecordStream,
+    RetryPolicy, Sql, Store, StoreBuilder,
+};
+pub use subscription::{
+    DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions, ResetTo, Start,
+    Subscriber, SubscriberBackup, SubscriberKind, Subscription, Watch,
+};
+pub use uuid::Uuid;
+
+/// What a domain module needs. It includes `schemars`, so that `#[derive(JsonSchema)]` works without a
+/// dependency on it.
+pub mod prelude {
+    pub use crate::{
+        BoxError, CommandError, CommandOptions, Event, EventRecord, JsonSchema, Loaded, Metadata, Reaction,
+        ReactorOptions, ReadModelOptions, Sql, Store, Timestamp, aggregate, command, projection, reactor,
+        read_model, schemars,
+    };
+}

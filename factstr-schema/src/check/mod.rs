@@ -35,6 +35,7 @@ use crate::{Catalog, EventSchema};
 /// assert_eq!(check(&wide, &narrow).findings()[0].path(), "/amount");
 /// # Ok::<(), factstr_schema::CatalogError>(())
 /// ```
+#[must_use]
 pub fn check(old: &Catalog, new: &Catalog) -> Report {
     let mut findings = Vec::new();
     for event in old.events() {

@@ -80,7 +80,6 @@ impl fmt::Display for Finding {
 
 /// The result of [`check`](crate::check()). It displays as its findings, without a final newline.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[must_use]
 pub struct Report {
     pub(super) findings: Vec<Finding>,
 }

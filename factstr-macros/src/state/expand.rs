@@ -1,0 +1,145 @@
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::{Ident, Type, ext::IdentExt};
+
+use super::{Role, Snapshots, State, event_enum};
+use crate::{
+    command,
+    errors::Errors,
+    signature,
+    tokens::{self, Runtime, near},
+};
+
+impl State {
+    pub(super) fn expand(&self, runtime: &Runtime, errors: &mut Errors) -> TokenStream {
+        let Self { kind, name, doc, .. } = self;
+        let (event, event_enum, fold) = self.events(runtime, errors);
+        let (id_type, id_checks) = self.ids(runtime);
+        let id = tokens::optional(self.id.as_ref().map(|id| id.unraw().to_string()));
+        let snapshots =
+            tokens::optional(self.snapshots.as_ref().map(|snapshots| self.snapshots(runtime, snapshots)));
+        // A handler that was left out for a mistake would make these report others that are none.
+        let handlers = if errors.is_empty() { &self.commands[..] } else { &[] };
+        let (commands, impls) = (
+            handlers.iter().map(|handler| &handler.command),
+            handlers.iter().map(|handler| handler.expand(runtime)),
+        );
+        let generates_enum =
+            !handlers.is_empty() && !is_users_own(&self.command_enum, "commands", commands.clone(), errors);
+        let command_enum =
+            generates_enum.then(|| command::set::expand(runtime, &self.command_enum, &self.ident, handlers));
+        let (required, is_aggregate) =
+            (signature::require_events(runtime, &self.folds), self.role == Role::Aggregate);
+        quote! {
+            #required
+            #event_enum
+
+            #[automatically_derived]
+            impl #runtime::State for #kind {
+                type Id = #id_type;
+                type Event = #event;
+
+                const TYPE: &'static #runtime::StateType = &#runtime::StateType {
+                    name: #name,
+                    doc: #doc,
+                    is_aggregate: #is_aggregate,
+                    id: #id,
+                    events: <#event as #runtime::Event>::SHAPE,
+                    snapshots: #snapshots,
+                    type_id: ::core::any::TypeId::of::<Self>,
+                    empty: #runtime::empty::<Self>,
+                    add_commands: |__domain| { #(<#commands as #runtime::Command>::describe(__domain);)* },
+                };
+
+                fn fold(&mut self, __event: &#event, __time: #runtime::Timestamp, __metadata: &#runtime::Metadata) {
+                    #fold
+                }
+            }
+
+            #id_checks
+            #(#impls)*
+            #command_enum
+        }
+    }
+
+    /// The type of the state's events, its definition if we generate it, and the body of the fold.
+    fn events(
+        &self,
+        runtime: &Runtime,
+        errors: &mut Errors,
+    ) -> (TokenStream, Option<TokenStream>, TokenStream) {
+        let name = &self.event_enum;
+        let mut calls = self.folds.iter().map(|fold| {
+            fold.call(runtime, &quote!(__event), &quote!(ApplyArgument<'_>), &quote!(__time, __metadata))
+        });
+        if is_users_own(name, "events", self.folds.iter().map(|fold| &fold.event), errors) {
+            let event = &self.folds[0].event;
+            return (quote!(#event), None, calls.next().unwrap_or_default());
+        }
+        let variants = tokens::variant_names(
+            &self.folds.iter().map(|fold| (&fold.event, &fold.signature.ident)).collect::<Vec<_>>(),
+        );
+        (
+            quote!(#name),
+            Some(event_enum::expand(runtime, self, &variants)),
+            quote!(match __event { #(#name::#variants(__event) => #calls,)* }),
+        )
+    }
+
+    /// The id's type, which is the first event's, and the checks that the other events agree.
+    fn ids(&self, runtime: &Runtime) -> (TokenStream, TokenStream) {
+        let Some(id) = self.id.as_ref().map(|id| id.unraw().to_string()) else {
+            return (quote!(()), quote!());
+        };
+        let kind = tokens::digest(&id);
+        let id_of = |event: &Type| {
+            let runtime = runtime.at(near(event));
+            quote_spanned!(near(event)=> <#event as #runtime::HasId<#kind>>::Id)
+        };
+        let first = id_of(&self.folds[0].event);
+        let checks = self.folds.iter().map(|fold| {
+            let (event, span, own) = (&fold.event, near(&fold.event), id_of(&fold.event));
+            let (history, runtime) = (
+                runtime.check(span, &quote!(id_in_history(<#event as #runtime::Event>::SHAPE, #id))),
+                runtime.at(span),
+            );
+            quote_spanned!(span=> const _: () = #runtime::same_id::<#own, #first>(); #history)
+        });
+        (first.clone(), checks.collect())
+    }
+
+    fn snapshots(
+        &self,
+        runtime: &Runtime,
+        Snapshots { every, interval_seconds, version }: &Snapshots,
+    ) -> TokenStream {
+        let (kind, code, every, interval_seconds) =
+            (&self.kind, tokens::digest(&self.code), every.iter(), interval_seconds.iter());
+        quote!(#runtime::Snapshots {
+            #(every: #every,)*
+            #(interval_seconds: #interval_seconds,)*
+            version: #version,
+            code: #code,
+            ..<#kind as #runtime::Snapshottable>::CODEC
+        })
+    }
+}
+
+/// Whether the enum that we would generate is one of the handled types. If it is the only one, it serves as it is.
+fn is_users_own<'a>(
+    name: &Ident,
+    key: &str,
+    handled: impl Iterator<Item = &'a Type> + Clone,
+    errors: &mut Errors,
+) -> bool {
+    let own = handled.clone().find(|kind| tokens::type_name(kind) == Some(name));
+    if let Some(own) = own.filter(|_| handled.count() > 1) {
+        errors.add(
+            own,
+            format_args!(
+                "the generated enum is also called `{name}`; add `{key} = AnotherName` to the attribute"
+            ),
+        );
+    }
+    own.is_some()
+}

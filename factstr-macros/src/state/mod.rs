@@ -1,0 +1,207 @@
+//! `#[aggregate]` and `#[projection]`.
+
+mod event_enum;
+mod expand;
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, quote};
+use syn::{
+    Attribute, Ident, ImplItem, ImplItemFn, ItemImpl, ReturnType, Type, ext::IdentExt, visit_mut::VisitMut,
+};
+
+use crate::{
+    arguments::{self, Arguments},
+    command::{Handler, OwnId, Owner},
+    errors::Errors,
+    signature::{self, EventHandler},
+    tokens::{self, Runtime},
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Aggregate,
+    Projection,
+}
+
+struct State {
+    role: Role,
+    kind: Type,
+    ident: Ident,
+    name: String,
+    doc: String,
+    id: Option<Ident>,
+    event_enum: Ident,
+    command_enum: Ident,
+    snapshots: Option<Snapshots>,
+    folds: Vec<EventHandler>,
+    commands: Vec<Handler>,
+    /// The tokens that the fold may depend on.
+    code: String,
+}
+
+struct Snapshots {
+    every: Option<u64>,
+    interval_seconds: Option<u64>,
+    version: u64,
+}
+
+pub(crate) fn expand(role: Role, given: TokenStream, item: TokenStream, errors: &mut Errors) -> TokenStream {
+    let (owner, keys): (_, &[_]) = match role {
+        Role::Aggregate => ("`#[aggregate]`", &["name", "id", "snapshot", "events", "commands"]),
+        Role::Projection => ("`#[projection]`", &["name", "id", "snapshot", "events"]),
+    };
+    let given = Arguments::parse(owner, keys, [given], errors);
+    let Some((mut block, ident)) = signature::impl_block(owner, &item, errors) else { return item };
+    let mut state = State::new(role, &given, &block, ident, errors);
+    for item in &mut block.items {
+        let is_command = state.take_method(item, errors);
+        if !is_command {
+            let mut item = item.clone();
+            WithoutDocs.visit_impl_item_mut(&mut item);
+            state.code += &item.to_token_stream().to_string();
+        }
+    }
+    if state.folds.is_empty() && errors.is_empty() {
+        errors.add(
+            &block.self_ty,
+            "add an `#[apply]` method for each event, such as `fn opened(&mut self, event: &Opened)`",
+        );
+    }
+    let generated = (signature::is_plain(&block) && !state.folds.is_empty())
+        .then(|| state.expand(&Runtime::find(), errors));
+    quote!(#block #generated)
+}
+
+impl State {
+    fn new(role: Role, given: &Arguments, block: &ItemImpl, ident: Ident, errors: &mut Errors) -> Self {
+        let id = given.ident("id", "account_id", errors);
+        if role == Role::Aggregate && given.get("id").is_none() && errors.is_empty() {
+            errors.add(
+                &block.self_ty,
+                "say which id this aggregate is loaded by, as in `#[aggregate(id = account_id)]`",
+            );
+        }
+        let snapshots = given.get("snapshot").map(|list| {
+            let given = Arguments::parse(
+                "`snapshot`",
+                &["every", "interval_seconds", "version"],
+                [list.list(errors)],
+                errors,
+            );
+            let mut number = |key| given.number(key, errors);
+            Snapshots {
+                every: number("every"),
+                interval_seconds: number("interval_seconds"),
+                version: number("version").unwrap_or(0),
+            }
+        });
+        let mut enum_name = |key, suffix| {
+            let default = Ident::new(&format!("{}{suffix}", ident.unraw()), tokens::near(&ident));
+            given.ident(key, &default.to_string(), errors).unwrap_or(default)
+        };
+        let (event_enum, command_enum) = (enum_name("events", "Event"), enum_name("commands", "Command"));
+        Self {
+            role,
+            kind: (*block.self_ty).clone(),
+            name: given.name(errors).unwrap_or_else(|| ident.unraw().to_string()),
+            doc: tokens::doc(&block.attrs),
+            ident,
+            id,
+            event_enum,
+            command_enum,
+            snapshots,
+            folds: Vec::new(),
+            commands: Vec::new(),
+            code: String::new(),
+        }
+    }
+
+    /// Takes our attribute off a method, and returns whether it was `#[command]`.
+    fn take_method(&mut self, item: &mut ImplItem, errors: &mut Errors) -> bool {
+        let ImplItem::Fn(method) = item else { return false };
+        let Some((name, marker)) = arguments::take_marker(&mut method.attrs, &["apply", "command"], errors)
+        else {
+            return false;
+        };
+        _ = if name == "apply" {
+            self.add_fold(method, &marker, errors)
+        } else {
+            self.add_command(method, &marker, errors)
+        };
+        name == "command"
+    }
+
+    fn add_fold(
+        &mut self,
+        ImplItemFn { sig, .. }: &ImplItemFn,
+        marker: &Attribute,
+        errors: &mut Errors,
+    ) -> Option<()> {
+        Arguments::parse("`#[apply]`", &[], [arguments::list_of(marker, errors)], errors);
+        if let Some(keyword) = sig.asyncness {
+            return errors.none(keyword, "an `#[apply]` method is replayed at every load, so it cannot be async; remove `async`, and do I/O in a command or a reactor");
+        }
+        if matches!(&sig.output, ReturnType::Type(_, output) if !matches!(&**output, Type::Tuple(unit) if unit.elems.is_empty()))
+        {
+            return errors.none(&sig.output, "an event has already happened, so an `#[apply]` method returns nothing; do the check in a command");
+        }
+        signature::check_method(
+            sig,
+            true,
+            "an `#[apply]` method changes the state; take `&mut self`",
+            errors,
+        )?;
+        EventHandler::add(&mut self.folds, sig, errors)
+    }
+
+    fn add_command(
+        &mut self,
+        method: &mut ImplItemFn,
+        marker: &Attribute,
+        errors: &mut Errors,
+    ) -> Option<()> {
+        let given = Arguments::parse("`#[command]`", &["id"], [arguments::list_of(marker, errors)], errors);
+        let handler = Handler::parse(&mut method.sig, &method.attrs, errors);
+        if self.role == Role::Projection {
+            return errors.none(
+                marker,
+                "a projection has no commands; use `#[aggregate]`, or a free `#[command]` function",
+            );
+        }
+        signature::check_method(
+            &method.sig,
+            false,
+            "a command only decides; take `&self`, and change the state in an `#[apply]` method",
+            errors,
+        )?;
+        let mut handler = handler?;
+        if let Some(first) =
+            self.commands.iter().find(|other| tokens::same_type(&other.command, &handler.command))
+        {
+            return errors.none(
+                handler.command,
+                format_args!(
+                    "`{}` already handles this command; merge the two methods",
+                    first.signature.ident
+                ),
+            );
+        }
+        let id = match given.get("id") {
+            Some(id) => {
+                OwnId::Given(Box::new(id.expression("an expression, as in `id = cmd.from`", errors)?.clone()))
+            }
+            None => self.id.clone().map_or(OwnId::None, OwnId::Field),
+        };
+        handler.owner = Some(Owner { state: self.kind.clone(), id });
+        self.commands.push(handler);
+        Some(())
+    }
+}
+
+struct WithoutDocs;
+
+impl VisitMut for WithoutDocs {
+    fn visit_attributes_mut(&mut self, attributes: &mut Vec<Attribute>) {
+        attributes.retain(|attribute| !attribute.path().is_ident("doc"));
+    }
+}

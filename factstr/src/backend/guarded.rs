@@ -1,0 +1,60 @@
+//! Appends whose conditions the index alone can settle, for backends that pay for each round trip.
+
+use super::IndexRow;
+use crate::{Cursor, EventRecord};
+
+/// Several appends, in order. Their sequence numbers count from 1, as if the log were empty; the
+/// backend adds its head to each, `commit_end` included.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct GuardedGroup {
+    /// Nothing may be stored unless the backend's settings are this text.
+    pub settings: String,
+    /// The records of all the appends.
+    pub records: Vec<EventRecord>,
+    /// Their index rows.
+    pub rows: Vec<IndexRow>,
+    /// What must be true of the log as it was before the group.
+    pub guards: Vec<Guard>,
+}
+
+/// A requirement of one append in a [`GuardedGroup`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Guard {
+    /// If the requirement is not met, at most this many records may be stored: those of the earlier appends.
+    pub records_before: u64,
+    /// What to check.
+    pub requirement: Requirement,
+}
+
+/// Something that a backend can check without reading a payload. Treat an unknown kind as not met.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Requirement {
+    /// No index row has this key and a higher sequence number.
+    KeyUnusedAfter {
+        /// The key.
+        key: i64,
+        /// The highest sequence number allowed.
+        sequence_number: u64,
+    },
+    /// No record has a higher sequence number than this.
+    NothingAfter(u64),
+    /// The log holds this event at this sequence number.
+    Holds(Cursor),
+}
+
+/// How much of a [`GuardedGroup`] is durably stored.
+#[derive(Debug)]
+pub struct GuardedOutcome {
+    pub(crate) head_before: u64,
+    pub(crate) stored: u64,
+}
+
+impl GuardedOutcome {
+    /// The first `stored` records now follow the sequence number `head_before`.
+    pub fn new(head_before: u64, stored: u64) -> Self {
+        Self { head_before, stored }
+    }
+}

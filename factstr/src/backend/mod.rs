@@ -1,0 +1,157 @@
+//! Storage, and how to supply your own.
+//!
+//! A [`Backend`] keeps four things and understands none of them: the records, the index rows, a map of
+//! text entries, and one settings text. Matching, conditions, grouping, retries, caching and
+//! subscriptions are the [`Store`](crate::Store)'s work, so they are the same everywhere.
+//! [`testing::conformance`](crate::testing::conformance) holds a backend to this contract.
+
+mod guarded;
+mod location;
+mod memory;
+#[cfg(feature = "postgres")]
+pub mod postgres;
+mod scan;
+#[cfg(feature = "sqlite")]
+pub mod sqlite;
+
+use std::ops::RangeInclusive;
+
+pub use async_trait::async_trait;
+pub use guarded::{Guard, GuardedGroup, GuardedOutcome, Requirement};
+pub use location::{OpenOptions, open};
+pub use memory::MemoryBackend;
+pub use scan::{Reading, Scan, Selection};
+use serde_json::Value;
+
+use crate::{
+    EventRecord,
+    error::{Error, ErrorKind, Result},
+};
+
+/// The version of the stored format that this release writes and the newest that it opens.
+pub const FORMAT_VERSION: u32 = 1;
+
+/// Where a store keeps its data. Implement it with [`macro@async_trait`].
+///
+/// Reads are called on the application's async workers and must not block. [`begin`](Self::begin) and
+/// everything on its transaction run on a thread of the store's own, and may.
+///
+/// Report a passing fault that stored nothing as [`ErrorKind::Unavailable`].
+#[async_trait]
+pub trait Backend: Send + Sync + 'static {
+    /// Runs the scans against one snapshot that includes every commit acknowledged so far.
+    async fn read(&self, scans: &[Scan]) -> Result<Reading>;
+
+    /// Up to `limit` entries of `space` whose key is in `keys`, as key and value, in the byte order of the keys.
+    async fn entries(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>>;
+
+    /// Up to `limit` index rows greater than `after`, in order.
+    async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>>;
+
+    /// Takes the write lock, waiting for its holder in this or any other process.
+    async fn begin(&self) -> Result<Box<dyn Transaction>>;
+
+    /// Begins a transaction that leaves the write lock alone, if the database can run one beside the
+    /// writer. It is only used for entries and SQL, runs on async workers, and must not block.
+    async fn begin_unlocked(&self) -> Result<Option<Box<dyn Transaction>>> {
+        Ok(None)
+    }
+
+    /// Whether [`append_guarded`](Self::append_guarded) is worth trying: true where round trips are dear.
+    fn prefers_guarded_appends(&self) -> bool {
+        false
+    }
+
+    /// Checks the guards and stores what they allow, in one step under the write lock. Whatever is not
+    /// stored goes through [`begin`](Self::begin), so storing nothing is always right.
+    async fn append_guarded(&self, _group: &GuardedGroup) -> Result<GuardedOutcome> {
+        Ok(GuardedOutcome::new(0, 0))
+    }
+
+    /// Runs a statement of the user's that only reads.
+    async fn query_sql(&self, _statement: &str, _parameters: &[Value]) -> Result<SqlOutput> {
+        Err(no_sql())
+    }
+
+    /// Tells other processes that the log grew. It must return at once, and may get lost.
+    fn announce(&self) {}
+
+    /// Returns when another process may have appended. Subscribers poll as well, so it need not ever return.
+    async fn announced(&self) {
+        std::future::pending().await
+    }
+
+    /// Releases files and connections.
+    async fn close(&self) {}
+}
+
+/// Changes that become visible together or not at all. Dropping it undoes them and frees the lock.
+#[async_trait]
+pub trait Transaction: Send {
+    /// As [`Backend::read`], with this transaction's changes.
+    async fn read(&mut self, scans: &[Scan]) -> Result<Reading>;
+
+    /// Adds records, which continue the log without a gap, and index rows, which may exist already.
+    async fn insert(&mut self, records: &[EventRecord], rows: &[IndexRow]) -> Result<()>;
+
+    /// Removes index rows, if they exist.
+    async fn delete_index_rows(&mut self, rows: &[IndexRow]) -> Result<()>;
+
+    /// An entry's value. Other transactions that ask for the entry wait until this one has ended.
+    async fn entry(&mut self, space: &str, key: &str) -> Result<Option<String>>;
+
+    /// Sets an entry, or removes it.
+    async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()>;
+
+    /// Replaces the text that every [`Reading`] carries.
+    async fn set_settings(&mut self, settings: &str) -> Result<()>;
+
+    /// Runs one statement of the user's, whose parameters are written `$1`, `$2` and so on.
+    async fn run_sql(&mut self, _statement: &str, _parameters: &[Value]) -> Result<SqlOutput> {
+        Err(no_sql())
+    }
+
+    /// Makes the changes durable. If they may or may not be, fail with [`ErrorKind::OutcomeUnknown`].
+    async fn commit(self: Box<Self>) -> Result<()>;
+
+    /// Undoes the changes, for a backend that can do it more cheaply than on drop.
+    async fn rollback(self: Box<Self>) {}
+}
+
+/// One row of the index. Rows order by key, then by sequence number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct IndexRow {
+    /// A hash of something that the event holds.
+    pub key: i64,
+    /// The event.
+    pub sequence_number: u64,
+}
+
+impl IndexRow {
+    /// Less than every stored row.
+    pub const START: Self = Self { key: i64::MIN, sequence_number: 0 };
+}
+
+/// What a SQL statement gave.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct SqlOutput {
+    /// The names of the columns.
+    pub columns: Vec<String>,
+    /// The rows, each with one value for each column.
+    pub rows: Vec<Vec<Value>>,
+    /// How many rows were inserted, updated or deleted.
+    pub changed: u64,
+}
+
+fn no_sql() -> Error {
+    ErrorKind::Sql.error("this store has no SQL database; open a SQLite file or a PostgreSQL URL")
+}
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod columns;

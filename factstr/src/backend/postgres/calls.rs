@@ -1,0 +1,220 @@
+//! The store's own statements. Each sends whole columns as binary arrays, and takes one round trip.
+
+use std::{ops::RangeInclusive, time::Duration};
+
+use tokio_postgres::{Row, types::Type};
+use uuid::Uuid;
+
+use super::{Parameter, connection::Session, failure, milliseconds, url::Url};
+use crate::{
+    Cursor, EventRecord,
+    backend::{
+        GuardedGroup, GuardedOutcome, IndexRow, Reading, Requirement, Scan, Selection,
+        columns::{Columns, metadata_text, signed, unreadable},
+    },
+    error::{ErrorKind, Result},
+};
+
+pub(super) struct Calls {
+    /// Quoted.
+    pub(super) schema: String,
+    pub(super) wait_ms: i32,
+    pub(super) stall_ms: i32,
+    pub(super) request_ms: i32,
+}
+
+impl Calls {
+    pub(super) fn new(schema: &str, lock_timeout: Duration, url: &Url) -> Self {
+        Self {
+            schema: schema.to_owned(),
+            wait_ms: milliseconds(lock_timeout),
+            stall_ms: milliseconds(url.stall_timeout),
+            request_ms: milliseconds(url.request_timeout),
+        }
+    }
+
+    async fn call(
+        &self,
+        session: &mut Session,
+        function: &str,
+        parameters: &[Parameter<'_>],
+    ) -> Result<Vec<Row>> {
+        let slots: Vec<_> = (1..=parameters.len()).map(|slot| format!("${slot}")).collect();
+        session
+            .query(&format!("SELECT * FROM {}.{function}({})", self.schema, slots.join(",")), parameters)
+            .await
+    }
+
+    pub(super) async fn read(&self, session: &mut Session, scans: &[Scan]) -> Result<Reading> {
+        let (mut keys, mut ids) = (Vec::<i64>::new(), Vec::<Uuid>::new());
+        let slices: Vec<(i32, i32, i32)> = scans
+            .iter()
+            .map(|scan| match &scan.selection {
+                Selection::All => (0, 0, 0),
+                Selection::Keys(more) => slice_of(1, &mut keys, more),
+                Selection::EventIds(more) => slice_of(2, &mut ids, more),
+            })
+            .collect();
+        let parameters: [Parameter<'_>; 11] = [
+            (&column(&slices, |slice| slice.0), Type::INT4_ARRAY),
+            (&column(scans, |scan| signed(scan.after)), Type::INT8_ARRAY),
+            (&column(scans, |scan| signed(scan.through)), Type::INT8_ARRAY),
+            (&column(scans, |scan| scan.backwards), Type::BOOL_ARRAY),
+            (&column(scans, |scan| signed(scan.limit)), Type::INT8_ARRAY),
+            (&column(scans, |scan| signed(scan.max_bytes)), Type::INT8_ARRAY),
+            (&column(scans, |scan| scan.needs_payloads), Type::BOOL_ARRAY),
+            (&column(&slices, |slice| slice.1), Type::INT4_ARRAY),
+            (&column(&slices, |slice| slice.2), Type::INT4_ARRAY),
+            (&keys, Type::INT8_ARRAY),
+            (&ids, Type::UUID_ARRAY),
+        ];
+        let mut reading = Reading::new(Cursor::START, String::new(), vec![Vec::new(); scans.len()]);
+        for row in self.call(session, "factstr_read", &parameters).await? {
+            let scan: i32 = row.try_get(0).map_err(failure)?;
+            match (scan as usize).checked_sub(1).and_then(|scan| reading.pages.get_mut(scan)) {
+                Some(page) => page.push(record(&row)?),
+                None => (reading.head, reading.settings) = head(&row).map_err(failure)?,
+            }
+        }
+        Ok(reading)
+    }
+
+    pub(super) async fn insert(
+        &self,
+        session: &mut Session,
+        records: &[EventRecord],
+        rows: &[IndexRow],
+    ) -> Result<()> {
+        self.write(session, "factstr_insert", &[(&0_i64, Type::INT8), (&i64::MAX, Type::INT8)], records, rows)
+            .await
+            .map(drop)
+    }
+
+    pub(super) async fn append(&self, session: &mut Session, group: &GuardedGroup) -> Result<GuardedOutcome> {
+        let guards = column(&group.guards, |guard| match guard.requirement {
+            Requirement::KeyUnusedAfter { key, sequence_number } => (sequence_number, Some(key), None),
+            Requirement::NothingAfter(sequence_number) => (sequence_number, None, None),
+            Requirement::Holds(cursor) => (cursor.sequence_number(), None, Some(cursor.event_id())),
+        });
+        let leading: [Parameter<'_>; 7] = [
+            (&self.wait_ms, Type::INT4),
+            (&self.stall_ms, Type::INT4),
+            (&group.settings, Type::TEXT),
+            (&column(&group.guards, |guard| signed(guard.records_before)), Type::INT8_ARRAY),
+            (&column(&guards, |guard| signed(guard.0)), Type::INT8_ARRAY),
+            (&column(&guards, |guard| guard.1), Type::INT8_ARRAY),
+            (&column(&guards, |guard| guard.2), Type::UUID_ARRAY),
+        ];
+        let rows = self.write(session, "factstr_append", &leading, &group.records, &group.rows).await?;
+        let number = |column: usize| Some(rows.first()?.try_get::<_, i64>(column).ok()? as u64);
+        let (head, stored) = number(0)
+            .zip(number(1))
+            .ok_or_else(|| ErrorKind::OutcomeUnknown.error("factstr_append gave no result"))?;
+        Ok(GuardedOutcome::new(head, stored))
+    }
+
+    async fn write(
+        &self,
+        session: &mut Session,
+        function: &str,
+        leading: &[Parameter<'_>],
+        records: &[EventRecord],
+        rows: &[IndexRow],
+    ) -> Result<Vec<Row>> {
+        let data: [Parameter<'_>; 12] = [
+            (&column(records, |record| signed(record.sequence_number)), Type::INT8_ARRAY),
+            (&column(records, |record| signed(record.commit_end)), Type::INT8_ARRAY),
+            (&column(records, |record| record.occurred_at.unix_seconds()), Type::INT8_ARRAY),
+            (&column(records, |record| i64::from(record.schema_version)), Type::INT8_ARRAY),
+            (&column(records, |record| record.event_id), Type::UUID_ARRAY),
+            (&column(records, |record| record.occurred_at.subsec_nanos() as i32), Type::INT4_ARRAY),
+            (&column(records, |record| record.event_type.as_str()), Type::TEXT_ARRAY),
+            (&column(records, |record| record.idempotency_key.as_deref()), Type::TEXT_ARRAY),
+            (&column(records, metadata_text), Type::TEXT_ARRAY),
+            (&column(records, |record| record.payload.as_str()), Type::TEXT_ARRAY),
+            (&column(rows, |row| row.key), Type::INT8_ARRAY),
+            (&column(rows, |row| signed(row.sequence_number)), Type::INT8_ARRAY),
+        ];
+        self.call(session, function, &[leading, &data].concat()).await
+    }
+
+    pub(super) async fn entries(
+        &self,
+        session: &mut Session,
+        space: &str,
+        keys: &RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        let sql = format!(
+            "SELECT key, value FROM {}.factstr_entries WHERE space = $1 AND key BETWEEN $2 AND $3 ORDER BY key LIMIT $4",
+            self.schema
+        );
+        let parameters: [Parameter<'_>; 4] = [
+            (&space, Type::TEXT),
+            (keys.start(), Type::TEXT),
+            (keys.end(), Type::TEXT),
+            (&signed(limit), Type::INT8),
+        ];
+        let rows = session.query(&sql, &parameters).await?;
+        rows.iter()
+            .map(|row| Ok((row.try_get(0)?, row.try_get(1)?)))
+            .collect::<Result<_, _>>()
+            .map_err(failure)
+    }
+
+    pub(super) async fn index_rows(
+        &self,
+        session: &mut Session,
+        after: IndexRow,
+        limit: usize,
+    ) -> Result<Vec<IndexRow>> {
+        let sql = format!(
+            "SELECT key, sequence_number FROM {}.factstr_index WHERE (key, sequence_number) > ($1, $2) ORDER BY 1, 2 LIMIT $3",
+            self.schema
+        );
+        let parameters: [Parameter<'_>; 3] = [
+            (&after.key, Type::INT8),
+            (&signed(after.sequence_number), Type::INT8),
+            (&signed(limit), Type::INT8),
+        ];
+        let convert = |row: &Row| {
+            Ok(IndexRow { key: row.try_get(0)?, sequence_number: row.try_get::<_, i64>(1)? as u64 })
+        };
+        session.query(&sql, &parameters).await?.iter().map(convert).collect::<Result<_, _>>().map_err(failure)
+    }
+}
+
+pub(super) fn column<'a, T, C>(items: &'a [T], cell: impl Fn(&'a T) -> C) -> Vec<C> {
+    items.iter().map(cell).collect()
+}
+
+/// Adds to a shared array, and gives the kind with the bounds of the addition, counted from 1.
+fn slice_of<T: Copy>(kind: i32, all: &mut Vec<T>, more: &[T]) -> (i32, i32, i32) {
+    let first = all.len() as i32 + 1;
+    all.extend_from_slice(more);
+    (kind, first, all.len() as i32)
+}
+
+fn head(row: &Row) -> Result<(Cursor, String), tokio_postgres::Error> {
+    let last = row.try_get::<_, Option<i64>>(1)?.zip(row.try_get(5)?);
+    Ok((last.map_or(Cursor::START, |(number, id)| Cursor::new(number as u64, id)), row.try_get(10)?))
+}
+
+fn record(row: &Row) -> Result<EventRecord> {
+    let sequence_number = row.try_get(1).map_err(failure)?;
+    let columns = || -> Result<Columns<'_>, crate::BoxError> {
+        Ok(Columns {
+            sequence_number,
+            commit_end: row.try_get::<_, Option<i64>>(2)?.ok_or("it is indexed, but missing")?,
+            occurred_second: row.try_get(3)?,
+            schema_version: row.try_get(4)?,
+            event_id: row.try_get(5)?,
+            occurred_nanosecond: row.try_get(6)?,
+            event_type: row.try_get(7)?,
+            idempotency_key: row.try_get(8)?,
+            metadata: row.try_get(9)?,
+            payload: row.try_get(10)?,
+        })
+    };
+    columns().map_err(|cause| unreadable(sequence_number, cause))?.into_record()
+}

@@ -1,0 +1,201 @@
+//! The backend behind a `postgres://` URL, and what it takes to prepare a database for it.
+
+mod calls;
+mod connection;
+mod notify;
+mod setup;
+mod tls;
+mod transaction;
+mod url;
+mod user_sql;
+
+use std::{error::Error as _, ops::RangeInclusive, sync::Arc, time::Duration};
+
+use calls::Calls;
+use connection::{Connector, Pool};
+use notify::Notifier;
+use serde_json::Value;
+pub use setup::{bootstrap, setup_sql};
+use tokio_postgres::{
+    error::SqlState,
+    types::{ToSql, Type},
+};
+use transaction::{Mode, Open};
+use url::Url;
+
+use super::{
+    Backend, GuardedGroup, GuardedOutcome, IndexRow, OpenOptions, Reading, Scan, SqlOutput, Transaction,
+    async_trait,
+};
+use crate::error::{Error, ErrorKind, Result};
+
+type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
+
+/// Connects as a store would, with the URL's TLS settings, for a tool that reads other tables.
+pub async fn connect(url: &str) -> Result<tokio_postgres::Client> {
+    Ok(Connector::new(&Url::parse(url)?)?.connect().await?.client)
+}
+
+pub(super) struct PostgresBackend {
+    calls: Arc<Calls>,
+    /// Three pools, so that neither the writer nor a handler that reads ever waits for its own kind.
+    readers: Pool,
+    writers: Pool,
+    unlocked: Pool,
+    notifier: Option<Notifier>,
+}
+
+impl PostgresBackend {
+    pub(super) async fn open(location: &str, options: &OpenOptions) -> Result<Self> {
+        let url = Url::parse(location)?;
+        let schema = url.schema.as_deref().unwrap_or(url::DEFAULT_SCHEMA);
+        let connector = Connector::new(&url)?;
+        let pool = || Pool::new(&connector, &url);
+        let backend = Self {
+            calls: Arc::new(Calls::new(&setup::quote(schema)?, options.lock_timeout, &url)),
+            readers: pool()?,
+            writers: pool()?,
+            unlocked: pool()?,
+            notifier: url.notifications.then(|| Notifier::new(connector.clone(), schema)),
+        };
+        setup::prepare(backend.readers.get().await?, &url, options.create && url.ddl).await?;
+        Ok(backend)
+    }
+
+    async fn transaction(&self, pool: &Pool, mode: Mode) -> Result<Box<dyn Transaction>> {
+        Ok(Box::new(pool.reconnecting(|session| Open::begin(session, self.calls.clone(), mode)).await?))
+    }
+}
+
+#[async_trait]
+impl Backend for PostgresBackend {
+    async fn read(&self, scans: &[Scan]) -> Result<Reading> {
+        self.readers
+            .reconnecting(|mut session| async move { self.calls.read(&mut session, scans).await })
+            .await
+    }
+
+    async fn entries(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        let keys = &keys;
+        self.readers
+            .reconnecting(
+                |mut session| async move { self.calls.entries(&mut session, space, keys, limit).await },
+            )
+            .await
+    }
+
+    async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {
+        self.readers
+            .reconnecting(
+                |mut session| async move { self.calls.index_rows(&mut session, after, limit).await },
+            )
+            .await
+    }
+
+    async fn begin(&self) -> Result<Box<dyn Transaction>> {
+        self.transaction(&self.writers, Mode::Locked).await
+    }
+
+    async fn begin_unlocked(&self) -> Result<Option<Box<dyn Transaction>>> {
+        self.transaction(&self.unlocked, Mode::Unlocked).await.map(Some)
+    }
+
+    fn prefers_guarded_appends(&self) -> bool {
+        true
+    }
+
+    async fn append_guarded(&self, group: &GuardedGroup) -> Result<GuardedOutcome> {
+        let mut session = self.writers.reconnecting(|session| async { Ok(session) }).await?;
+        self.calls.append(&mut session, group).await.map_err(in_doubt)
+    }
+
+    async fn query_sql(&self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
+        let attempt = |session| async move {
+            let mut transaction = Box::new(Open::begin(session, self.calls.clone(), Mode::ReadOnly).await?);
+            let output = transaction.run_sql(statement, parameters).await;
+            transaction.rollback().await;
+            output
+        };
+        self.readers.reconnecting(attempt).await
+    }
+
+    fn announce(&self) {
+        if let Some(notifier) = &self.notifier {
+            notifier.announce(&self.unlocked);
+        }
+    }
+
+    async fn announced(&self) {
+        match &self.notifier {
+            Some(notifier) => notifier.announced().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    async fn close(&self) {
+        if let Some(notifier) = &self.notifier {
+            notifier.close();
+        }
+        [&self.readers, &self.writers, &self.unlocked].into_iter().for_each(Pool::close);
+    }
+}
+
+fn milliseconds(duration: Duration) -> i32 {
+    duration.as_millis().try_into().unwrap_or(i32::MAX)
+}
+
+/// A request that ends a transaction may have succeeded although its answer was lost.
+fn in_doubt(error: Error) -> Error {
+    if is_connection_lost(&error) { error.with_kind(ErrorKind::OutcomeUnknown) } else { error }
+}
+
+/// Attached to an error that the server sent on a connection that is still good.
+#[derive(Debug)]
+struct Answered(SqlState, String);
+
+impl std::fmt::Display for Answered {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} (SQLSTATE {})", self.1, self.0.code())
+    }
+}
+
+impl std::error::Error for Answered {}
+
+fn is_connection_lost(error: &Error) -> bool {
+    error.kind() == ErrorKind::Unavailable && error.cause::<Answered>().is_none()
+}
+
+fn failure(error: tokio_postgres::Error) -> Error {
+    let Some(answer) = error.as_db_error() else {
+        // rustls reports through `io::Error` too, and trying again does not mend a certificate.
+        let broken = |io: &std::io::Error| !io.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
+        let lost =
+            error.is_closed() || error.source().and_then(|source| source.downcast_ref()).is_some_and(broken);
+        let kind = if lost { ErrorKind::Unavailable } else { ErrorKind::Storage };
+        return kind.error(format_args!("PostgreSQL: {}", describe(&error)));
+    };
+    // The detail is left out, since it can quote a row.
+    let answered = Answered(answer.code().clone(), answer.message().to_owned());
+    let kind = match answer.code().code() {
+        // The session is over: a shutdown, a start-up, a stall, no free slot, or a pooler that lost its server.
+        "57P01" | "57P02" | "57P03" | "57P05" | "25P03" | "53300" | "08000" | "08003" | "08006" => None,
+        "08P01" if answer.severity() != "ERROR" || !answer.message().starts_with("bind") => None,
+        "55P03" | "40001" | "40P01" => Some(ErrorKind::Unavailable),
+        "3D000" => Some(ErrorKind::NotFound),
+        "XX001" | "XX002" => Some(ErrorKind::Corrupt),
+        _ => Some(ErrorKind::Storage),
+    };
+    match kind {
+        Some(kind) => Error::caused(kind, "PostgreSQL", answered),
+        None => ErrorKind::Unavailable.error(format_args!("PostgreSQL: {answered}")),
+    }
+}
+
+fn describe(error: &tokio_postgres::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), |source| format!("{error}: {source}"))
+}

@@ -1,0 +1,74 @@
+//! Waking subscribers in other processes.
+//!
+//! NOTIFY takes a lock on the whole server while its transaction commits. So it is never part of an
+//! append: a task sends it afterwards, on another connection, and at most a hundred times a second.
+
+use std::{sync::OnceLock, time::Duration};
+
+use tokio::sync::{Mutex, watch};
+
+use super::connection::{Connection, Connector, Pool};
+use crate::log::keys;
+
+const PAUSE: Duration = Duration::from_millis(10);
+const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
+
+pub(super) struct Notifier {
+    connector: Connector,
+    channel: String,
+    /// The sending task ends when this is dropped.
+    due: OnceLock<watch::Sender<()>>,
+    listener: Mutex<Option<Connection>>,
+}
+
+impl Notifier {
+    pub(super) fn new(connector: Connector, schema: &str) -> Self {
+        let channel = format!("factstr_{:016x}", keys::digest([schema]));
+        Self { connector, channel, due: OnceLock::new(), listener: Mutex::new(None) }
+    }
+
+    pub(super) fn announce(&self, pool: &Pool) {
+        let start = || {
+            let (due, mut changes) = watch::channel(());
+            let (pool, sql) =
+                (pool.clone(), format!("SET LOCAL synchronous_commit = off; NOTIFY {}", self.channel));
+            tokio::spawn(async move {
+                while changes.changed().await.is_ok() {
+                    if let Err(error) = async { pool.get().await?.run(&sql).await }.await {
+                        tracing::debug!(%error, "could not notify; subscribers will find the events when they poll");
+                    }
+                    tokio::time::sleep(PAUSE).await;
+                }
+            });
+            due
+        };
+        self.due.get_or_init(start).send_replace(());
+    }
+
+    /// Also returns after connecting, since notifications may have been missed until then.
+    pub(super) async fn announced(&self) {
+        let mut listener = self.listener.lock().await;
+        let working = match listener.as_mut() {
+            Some(connection) => connection.notified.changed().await.is_ok(),
+            None => match self.connector.connect().await {
+                Ok(connection) => listener
+                    .insert(connection)
+                    .client
+                    .batch_execute(&format!("LISTEN {}", self.channel))
+                    .await
+                    .is_ok(),
+                Err(_) => false,
+            },
+        };
+        if !working {
+            *listener = None;
+            tokio::time::sleep(RECONNECT_PAUSE).await;
+        }
+    }
+
+    pub(super) fn close(&self) {
+        if let Ok(mut listener) = self.listener.try_lock() {
+            *listener = None;
+        }
+    }
+}

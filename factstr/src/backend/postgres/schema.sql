@@ -1,0 +1,210 @@
+-- A factstr store on PostgreSQL 15 or later, format 1. Run it in one transaction.
+
+CREATE TABLE {schema}.factstr_store (
+    format   integer PRIMARY KEY,
+    settings text NOT NULL
+);
+
+CREATE TABLE {schema}.factstr_events (
+    sequence_number     bigint PRIMARY KEY,
+    commit_end          bigint NOT NULL,
+    occurred_second     bigint NOT NULL,
+    schema_version      bigint NOT NULL,
+    event_id            uuid NOT NULL UNIQUE,
+    occurred_nanosecond integer NOT NULL,
+    event_type          text NOT NULL,
+    idempotency_key     text,
+    metadata            text,
+    -- Not jsonb, which rewrites numbers and refuses NUL.
+    payload             text NOT NULL
+);
+
+CREATE TABLE {schema}.factstr_index (
+    key             bigint NOT NULL,
+    sequence_number bigint NOT NULL,
+    PRIMARY KEY (key, sequence_number)
+);
+
+CREATE TABLE {schema}.factstr_entries (
+    space text COLLATE "C" NOT NULL,
+    key   text COLLATE "C" NOT NULL,
+    value text NOT NULL,
+    PRIMARY KEY (space, key)
+);
+
+INSERT INTO {schema}.factstr_store (format, settings) VALUES (1, '');
+
+-- Takes a lock until the transaction ends: subject 0 is the write lock, any other an entry's.
+--
+-- idle_in_transaction_session_timeout ends a holder that stalls between statements, but not one that
+-- stalls half way through sending or receiving a statement. A waiter ends that one.
+CREATE FUNCTION {schema}.factstr_lock(subject integer, wait_ms integer, stall_ms integer) RETURNS void
+LANGUAGE plpgsql SET search_path = {schema}, pg_temp SET lock_timeout = 0 AS $$
+DECLARE
+    store    oid := 'factstr_store'::regclass;
+    deadline timestamptz := clock_timestamp() + wait_ms * interval '1 millisecond';
+BEGIN
+    IF current_setting('synchronous_commit') = 'off' THEN
+        PERFORM set_config('synchronous_commit', 'on', true);
+    END IF;
+    IF pg_try_advisory_xact_lock(store::integer, subject) THEN
+        RETURN;
+    END IF;
+    PERFORM set_config('lock_timeout', greatest(1, least(wait_ms, stall_ms) / 2)::text, true);
+    LOOP
+        BEGIN
+            PERFORM pg_advisory_xact_lock(store::integer, subject);
+            RETURN;
+        EXCEPTION WHEN lock_not_available THEN
+            IF clock_timestamp() >= deadline THEN
+                RAISE lock_not_available USING MESSAGE = format('the write lock was not free within %s ms', wait_ms);
+            END IF;
+        END;
+        BEGIN
+            PERFORM pg_stat_clear_snapshot();
+            PERFORM pg_terminate_backend(holder.pid)
+            FROM pg_locks held JOIN pg_stat_activity holder USING (pid)
+            WHERE held.locktype = 'advisory' AND held.granted AND held.database = holder.datid
+              AND held.classid = store AND held.objid = subject::oid AND held.objsubid = 2
+              AND holder.datname = current_database()
+              AND holder.wait_event IN ('ClientRead', 'ClientWrite')
+              AND holder.state_change < clock_timestamp() - stall_ms * interval '1 millisecond';
+        EXCEPTION WHEN insufficient_privilege THEN
+            NULL;
+        END;
+    END LOOP;
+END $$;
+
+-- Stores the records and index rows numbered up to `take`, moved along the log by `base`.
+CREATE FUNCTION {schema}.factstr_insert(
+    base bigint, take bigint,
+    numbers bigint[], ends bigint[], seconds bigint[], versions bigint[], ids uuid[], nanoseconds integer[],
+    types text[], idempotency_keys text[], metadatas text[], payloads text[],
+    row_keys bigint[], row_numbers bigint[]
+) RETURNS void
+LANGUAGE plpgsql SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    INSERT INTO factstr_events
+    SELECT base + r.number, base + r.commit_end, r.second, r.version, r.id, r.nanosecond, r.type, r.key, r.metadata, r.payload
+    FROM unnest(numbers, ends, seconds, versions, ids, nanoseconds, types, idempotency_keys, metadatas, payloads)
+        AS r(number, commit_end, second, version, id, nanosecond, type, key, metadata, payload)
+    WHERE r.number <= take;
+
+    INSERT INTO factstr_index
+    SELECT r.key, base + r.number FROM unnest(row_keys, row_numbers) AS r(key, number) WHERE r.number <= take
+    ON CONFLICT DO NOTHING;
+END $$;
+
+-- The two functions below pin their plans to the primary keys. A plan made while the tables were
+-- empty would otherwise go on scanning them as they grow, until someone ran ANALYZE.
+
+-- A group of appends in one round trip: stores the records before the first guard that is not met.
+CREATE FUNCTION {schema}.factstr_append(
+    wait_ms integer, stall_ms integer, known_settings text,
+    guard_before bigint[], guard_number bigint[], guard_key bigint[], guard_id uuid[],
+    numbers bigint[], ends bigint[], seconds bigint[], versions bigint[], ids uuid[], nanoseconds integer[],
+    types text[], idempotency_keys text[], metadatas text[], payloads text[],
+    row_keys bigint[], row_numbers bigint[],
+    OUT head bigint, OUT stored bigint
+)
+LANGUAGE plpgsql SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
+SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+BEGIN
+    head := 0;
+    stored := 0;
+    -- At a stricter level the snapshot would be older than the lock.
+    IF current_setting('transaction_isolation') <> 'read committed' THEN
+        RETURN;
+    END IF;
+    PERFORM factstr_lock(0, wait_ms, stall_ms);
+    IF known_settings IS DISTINCT FROM (SELECT settings FROM factstr_store) THEN
+        RETURN;
+    END IF;
+    head := coalesce((SELECT sequence_number FROM factstr_events ORDER BY sequence_number DESC LIMIT 1), 0);
+
+    SELECT coalesce(min(g.before), cardinality(numbers)) INTO stored
+    FROM unnest(guard_before, guard_number, guard_key, guard_id) AS g(before, number, key, id)
+    WHERE CASE
+        WHEN g.key IS NOT NULL THEN
+            (SELECT true FROM factstr_index i WHERE i.key = g.key AND i.sequence_number > g.number LIMIT 1)
+        WHEN g.id IS NOT NULL THEN
+            g.id IS DISTINCT FROM (SELECT e.event_id FROM factstr_events e WHERE e.sequence_number = g.number)
+        ELSE head > g.number
+    END;
+
+    IF stored > 0 THEN
+        PERFORM factstr_insert(head, stored, numbers, ends, seconds, versions, ids, nanoseconds,
+                               types, idempotency_keys, metadatas, payloads, row_keys, row_numbers);
+    END IF;
+END $$;
+
+-- One page for each scan, from one snapshot. Scan 0 is the head, with the settings as its payload.
+-- A scan of kind 0 reads the log, 1 a slice of `keys`, 2 a slice of `ids`.
+CREATE FUNCTION {schema}.factstr_read(
+    kinds integer[], afters bigint[], throughs bigint[], backwards boolean[], limits bigint[], max_bytes bigint[],
+    with_payloads boolean[], firsts integer[], lasts integer[], keys bigint[], ids uuid[]
+) RETURNS TABLE (
+    scan integer, sequence_number bigint, commit_end bigint, occurred_second bigint, schema_version bigint,
+    event_id uuid, occurred_nanosecond integer, event_type text, idempotency_key text, metadata text, payload text
+)
+LANGUAGE plpgsql STABLE SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
+SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    numbers bigint[];
+    low     bigint;
+    high    bigint;
+    most    bigint;
+BEGIN
+    scan := 0;
+    SELECT s.settings INTO STRICT payload FROM factstr_store s;
+    SELECT e.sequence_number, e.event_id INTO sequence_number, event_id
+    FROM factstr_events e ORDER BY e.sequence_number DESC LIMIT 1;
+    RETURN NEXT;
+
+    FOR s IN 1 .. cardinality(kinds) LOOP
+        low := afters[s];
+        high := throughs[s];
+        most := limits[s];
+        IF kinds[s] = 0 AND NOT backwards[s] THEN
+            numbers := ARRAY(SELECT e.sequence_number FROM factstr_events e
+                             WHERE e.sequence_number > low AND e.sequence_number <= high ORDER BY 1 LIMIT most);
+        ELSIF kinds[s] = 0 THEN
+            numbers := ARRAY(SELECT e.sequence_number FROM factstr_events e
+                             WHERE e.sequence_number > low AND e.sequence_number <= high ORDER BY 1 DESC LIMIT most);
+        ELSIF kinds[s] = 1 AND NOT backwards[s] THEN
+            numbers := ARRAY(SELECT DISTINCT found.sequence_number FROM unnest(keys[firsts[s]:lasts[s]]) AS k(key), LATERAL (
+                                 SELECT i.sequence_number FROM factstr_index i
+                                 WHERE i.key = k.key AND i.sequence_number > low AND i.sequence_number <= high
+                                 ORDER BY 1 LIMIT most) found
+                             ORDER BY 1 LIMIT most);
+        ELSIF kinds[s] = 1 THEN
+            numbers := ARRAY(SELECT DISTINCT found.sequence_number FROM unnest(keys[firsts[s]:lasts[s]]) AS k(key), LATERAL (
+                                 SELECT i.sequence_number FROM factstr_index i
+                                 WHERE i.key = k.key AND i.sequence_number > low AND i.sequence_number <= high
+                                 ORDER BY 1 DESC LIMIT most) found
+                             ORDER BY 1 DESC LIMIT most);
+        ELSE
+            numbers := ARRAY(SELECT found.sequence_number FROM unnest(ids[firsts[s]:lasts[s]]) AS wanted(id), LATERAL (
+                                 SELECT e.sequence_number FROM factstr_events e WHERE e.event_id = wanted.id LIMIT 1) found
+                             WHERE found.sequence_number > low AND found.sequence_number <= high
+                             GROUP BY 1
+                             ORDER BY CASE WHEN backwards[s] THEN -found.sequence_number ELSE found.sequence_number END
+                             LIMIT most);
+        END IF;
+        CONTINUE WHEN cardinality(numbers) = 0;
+
+        -- An index row whose event is missing gives a row of nulls, which the client reports.
+        RETURN QUERY
+        SELECT s, p.number, p.commit_end, p.occurred_second, p.schema_version, p.event_id, p.occurred_nanosecond,
+               p.event_type, p.idempotency_key, p.metadata, CASE WHEN with_payloads[s] THEN p.payload ELSE '' END
+        FROM (
+            SELECT n.number, n.place, found.*,
+                   sum(octet_length(found.payload)) OVER (ORDER BY n.place ROWS UNBOUNDED PRECEDING)
+                       - octet_length(found.payload) AS bytes_before
+            FROM unnest(numbers) WITH ORDINALITY AS n(number, place)
+            LEFT JOIN LATERAL (SELECT * FROM factstr_events e WHERE e.sequence_number = n.number LIMIT 1) found ON true
+        ) p
+        WHERE NOT with_payloads[s] OR coalesce(p.bytes_before, 0) < max_bytes[s]
+        ORDER BY p.place;
+    END LOOP;
+END $$;

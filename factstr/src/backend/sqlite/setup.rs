@@ -1,0 +1,106 @@
+//! Recognising a file, and making an empty one a store.
+
+use std::path::Path;
+
+use rusqlite::{Connection, OpenFlags, config::DbConfig};
+
+use super::{connection, failure, read, setup_sql};
+use crate::{
+    backend::{OpenOptions, columns},
+    error::{Error, ErrorKind, Result},
+};
+
+/// "FSTR", for tools such as `file`. A store is recognised by its tables, since a SQL dump drops this.
+const APPLICATION_ID: i32 = 0x4653_5452;
+
+pub(super) fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
+    let place = format!("{path:?}");
+    let missing = || ErrorKind::NotFound.error(format_args!("there is no store at {place}"));
+    if !options.create && !path.exists() {
+        return Err(missing());
+    }
+    if path.is_dir() {
+        return Err(ErrorKind::InvalidInput.error(format_args!("{place} is a folder; a store is a file")));
+    }
+    if path.parent().is_some_and(|folder| !folder.is_dir()) {
+        return Err(
+            ErrorKind::NotFound.error(format_args!("cannot create {place}: its folder does not exist"))
+        );
+    }
+    let opening = |error: Error| error.context(format_args!("cannot open {place} as a factstr store"));
+    // SQLite takes a file of one byte for an empty database, and would overwrite it.
+    if path.metadata().is_ok_and(|file| file.len() == 1) {
+        return Err(opening(ErrorKind::Incompatible.error("the file is not a database")));
+    }
+    let mut wal = path.as_os_str().to_owned();
+    wal.push("-wal");
+    let had_wal = Path::new(&wal).exists();
+
+    let connection =
+        connection::connect(path, OpenFlags::SQLITE_OPEN_CREATE, options.lock_timeout).map_err(opening)?;
+    // Closing would move a WAL into its file, and the file may turn out to be someone else's.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, had_wal).map_err(failure)?;
+    connection::while_busy(options.lock_timeout, || {
+        let exists = contents(&connection).map_err(opening)?.is_store(&place)?;
+        if !exists && !options.create {
+            return Err(missing());
+        }
+        use_wal(&connection).map_err(opening)?;
+        if exists { Ok(()) } else { create(&connection, &place) }
+    })
+}
+
+struct Contents {
+    names: Vec<String>,
+    application_id: i32,
+    format: Option<i64>,
+}
+
+fn contents(connection: &Connection) -> Result<Contents> {
+    // One statement, so one snapshot: another process may be creating the store right now.
+    let sql = "SELECT application_id, name FROM pragma_application_id \
+               LEFT JOIN sqlite_schema ON name NOT LIKE 'sqlite!_%' ESCAPE '!' ORDER BY name";
+    let rows: Vec<(i32, Option<String>)> =
+        read::rows(connection, sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
+    let application_id = rows.first().map_or(0, |row| row.0);
+    let names: Vec<String> = rows.into_iter().filter_map(|row| row.1).collect();
+    let format = (names.iter().any(|name| name == "factstr_store")).then(|| {
+        connection.query_row("SELECT format FROM factstr_store", [], |row| row.get(0)).map_err(failure)
+    });
+    Ok(Contents { names, application_id, format: format.transpose()? })
+}
+
+impl Contents {
+    /// False for an empty database, and an error for anything but that or a store of our format.
+    fn is_store(&self, place: &str) -> Result<bool> {
+        match self.format {
+            Some(format) => columns::check_format(place, format).map(|()| true),
+            None if !self.names.is_empty() => Err(columns::foreign(place, &self.names)),
+            None if self.application_id != 0 => {
+                Err(ErrorKind::Incompatible.error(format_args!("{place} belongs to another application")))
+            }
+            None => Ok(false),
+        }
+    }
+}
+
+fn use_wal(connection: &Connection) -> Result<()> {
+    connection::make_durable(connection)?;
+    let mode: String =
+        connection.query_row("PRAGMA journal_mode = WAL", [], |row| row.get(0)).map_err(failure)?;
+    if mode != "wal" {
+        return Err(ErrorKind::Storage.error("its file system does not support SQLite's WAL mode"));
+    }
+    Ok(())
+}
+
+fn create(connection: &Connection, place: &str) -> Result<()> {
+    let transaction =
+        rusqlite::Transaction::new_unchecked(connection, rusqlite::TransactionBehavior::Immediate)
+            .map_err(failure)?;
+    if !contents(connection)?.is_store(place)? {
+        transaction.execute_batch(setup_sql()).map_err(failure)?;
+        transaction.pragma_update(None, "application_id", APPLICATION_ID).map_err(failure)?;
+    }
+    transaction.commit().map_err(failure)
+}

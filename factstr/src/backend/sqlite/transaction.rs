@@ -1,0 +1,119 @@
+use std::time::Duration;
+
+use rusqlite::{Connection, ErrorCode, Params, params};
+use serde_json::Value;
+
+use super::{
+    connection::{self, Pooled},
+    failure, read, user_sql,
+};
+use crate::{
+    EventRecord,
+    backend::{
+        IndexRow, Reading, Scan, SqlOutput, Transaction, async_trait,
+        columns::{metadata_text, signed},
+    },
+    error::{ErrorKind, Result},
+};
+
+const INSERT_EVENT: &str = "INSERT INTO factstr_events (sequence_number, event_id, occurred_second, occurred_nanosecond, \
+    event_type, schema_version, commit_end, idempotency_key, metadata, payload) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+
+/// A `BEGIN IMMEDIATE` transaction. Its methods block, on the store's writer thread.
+pub(super) struct Immediate(Pooled);
+
+impl Immediate {
+    pub(super) fn begin(connection: Pooled, lock_timeout: Duration) -> Result<Self> {
+        connection::while_busy(lock_timeout, || connection::run(&connection, "BEGIN IMMEDIATE"))?;
+        Ok(Self(connection))
+    }
+
+    /// Some errors make SQLite roll back by itself. If the user's code swallowed one, whatever came
+    /// next would commit on its own.
+    fn connection(&self) -> Result<&Connection> {
+        if self.0.is_autocommit() {
+            return Err(ErrorKind::Sql.error("an earlier statement failed and rolled the transaction back"));
+        }
+        Ok(&self.0)
+    }
+
+    fn execute(&self, sql: &str, parameters: impl Params) -> Result<()> {
+        self.connection()?
+            .prepare_cached(sql)
+            .and_then(|mut statement| statement.execute(parameters))
+            .map(drop)
+            .map_err(failure)
+    }
+
+    fn for_each_row(&self, sql: &str, rows: &[IndexRow]) -> Result<()> {
+        let mut statement = self.connection()?.prepare_cached(sql).map_err(failure)?;
+        rows.iter()
+            .try_for_each(|row| statement.execute([row.key, signed(row.sequence_number)]).map(drop))
+            .map_err(failure)
+    }
+}
+
+#[async_trait]
+impl Transaction for Immediate {
+    async fn read(&mut self, scans: &[Scan]) -> Result<Reading> {
+        read::read(self.connection()?, scans)
+    }
+
+    async fn insert(&mut self, records: &[EventRecord], rows: &[IndexRow]) -> Result<()> {
+        let mut statement = self.connection()?.prepare_cached(INSERT_EVENT).map_err(failure)?;
+        for record in records {
+            let columns = params![
+                signed(record.sequence_number),
+                record.event_id.as_bytes(),
+                record.occurred_at.unix_seconds(),
+                record.occurred_at.subsec_nanos(),
+                record.event_type,
+                record.schema_version,
+                signed(record.commit_end),
+                record.idempotency_key,
+                metadata_text(record),
+                record.payload.as_str(),
+            ];
+            statement.execute(columns).map_err(failure)?;
+        }
+        self.for_each_row("INSERT OR IGNORE INTO factstr_index (key, sequence_number) VALUES (?, ?)", rows)
+    }
+
+    async fn delete_index_rows(&mut self, rows: &[IndexRow]) -> Result<()> {
+        self.for_each_row("DELETE FROM factstr_index WHERE key = ? AND sequence_number = ?", rows)
+    }
+
+    async fn entry(&mut self, space: &str, key: &str) -> Result<Option<String>> {
+        let sql = "SELECT value FROM factstr_entries WHERE space = ? AND key = ?";
+        Ok(read::rows(self.connection()?, sql, [space, key], |row| row.get(0))?.pop())
+    }
+
+    async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()> {
+        match value {
+            Some(value) => self.execute(
+                "INSERT INTO factstr_entries (space, key, value) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET value = excluded.value",
+                [space, key, value],
+            ),
+            None => self.execute("DELETE FROM factstr_entries WHERE space = ? AND key = ?", [space, key]),
+        }
+    }
+
+    async fn set_settings(&mut self, settings: &str) -> Result<()> {
+        self.execute("UPDATE factstr_store SET settings = ?", [settings])
+    }
+
+    async fn run_sql(&mut self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
+        user_sql::run(self.connection()?, statement, parameters)
+    }
+
+    async fn commit(self: Box<Self>) -> Result<()> {
+        self.execute("COMMIT", []).map_err(|error| {
+            match error.cause().and_then(rusqlite::Error::sqlite_error_code) {
+                // After a failed fsync the commit may be in the WAL, where recovery would find it.
+                Some(ErrorCode::SystemIoFailure) => error.with_kind(ErrorKind::OutcomeUnknown),
+                Some(ErrorCode::ConstraintViolation) => error.with_kind(ErrorKind::Sql),
+                _ => error,
+            }
+        })
+    }
+}

@@ -1,0 +1,86 @@
+//! The user's own statements, with JSON values going in and coming out.
+
+// Newer versions of rusqlite step through a `Batch` with this trait, older ones with a method.
+#[allow(unused_imports)]
+use fallible_iterator::FallibleIterator as _;
+use rusqlite::{
+    Batch, Connection,
+    types::{Value as Cell, ValueRef},
+};
+use serde_json::Value;
+
+use crate::{
+    BoxError,
+    backend::SqlOutput,
+    error::{Error, ErrorKind, Result},
+};
+
+pub(super) fn run(connection: &Connection, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
+    output(connection, statement, parameters).map_err(|cause| Error::caused(ErrorKind::Sql, "SQLite", cause))
+}
+
+fn output(connection: &Connection, sql: &str, parameters: &[Value]) -> Result<SqlOutput, BoxError> {
+    // Older versions of rusqlite would run the first statement and drop the rest.
+    if sql.trim_end_matches([';', ' ', '\n']).contains(';') {
+        let mut batch = Batch::new(connection, sql);
+        batch.next()?;
+        if !matches!(batch.next(), Ok(None)) {
+            return Err("run one statement at a time".into());
+        }
+    }
+    let mut statement = connection.prepare_cached(sql)?;
+    let mut highest = 0;
+    for slot in 1..=statement.parameter_count() {
+        // To SQLite `$2` is a name, and its slot is the order in which it first appears.
+        let number =
+            statement.parameter_name(slot).and_then(|name| name.strip_prefix('$')?.parse::<usize>().ok());
+        let number = number.filter(|&number| number > 0).ok_or("write parameters as $1, $2 and so on")?;
+        let value = parameters.get(number - 1).ok_or_else(|| format!("there is no value for ${number}"))?;
+        statement.raw_bind_parameter(slot, cell(value)?)?;
+        highest = highest.max(number);
+    }
+    if highest < parameters.len() {
+        return Err(
+            format!("the statement takes {highest} parameters, but {} were given", parameters.len()).into()
+        );
+    }
+    let changes_before = connection.total_changes();
+    let mut output = SqlOutput::default();
+    let mut rows = statement.raw_query();
+    while let Some(row) = rows.next()? {
+        if output.columns.is_empty() {
+            output.columns = row.as_ref().column_names().into_iter().map(str::to_owned).collect();
+        }
+        output.rows.push(
+            (0..output.columns.len()).map(|column| value(row.get_ref(column)?)).collect::<Result<_, _>>()?,
+        );
+    }
+    // `changes` keeps the count of an earlier statement if this one was of another kind.
+    output.changed = if connection.total_changes() == changes_before { 0 } else { connection.changes() };
+    Ok(output)
+}
+
+fn cell(value: &Value) -> Result<Cell, BoxError> {
+    Ok(match value {
+        Value::Null => Cell::Null,
+        Value::Bool(value) => Cell::Integer((*value).into()),
+        Value::String(text) => Cell::Text(text.clone()),
+        Value::Number(number) => match (number.as_i64(), number.as_f64()) {
+            (Some(integer), _) => Cell::Integer(integer),
+            (None, Some(real)) if number.is_f64() => Cell::Real(real),
+            _ => return Err(format!("{number} does not fit a 64-bit signed integer").into()),
+        },
+        Value::Array(_) | Value::Object(_) => Cell::Text(value.to_string()),
+    })
+}
+
+fn value(cell: ValueRef<'_>) -> Result<Value, BoxError> {
+    Ok(match cell {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(integer) => integer.into(),
+        ValueRef::Real(real) if real.is_finite() => real.into(),
+        ValueRef::Real(real) => real.to_string().into(),
+        ValueRef::Text(text) => std::str::from_utf8(text)?.into(),
+        ValueRef::Blob(bytes) => bytes.into(),
+    })
+}

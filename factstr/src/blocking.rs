@@ -1,0 +1,123 @@
+//! The store for programs without async.
+//!
+//! ```
+//! # include!("../doc_fixture.rs");
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let store = factstr::blocking::Store::open("memory:")?;
+//! store.execute(Deposit { account_id: "a-1".into(), cents: 500 })?;
+//! assert_eq!(store.load::<Account>("a-1")?.cents, 500);
+//! # Ok(()) }
+//! ```
+
+use std::{ffi::OsStr, fmt, sync::Arc};
+
+use tokio::runtime::{Handle, Runtime};
+
+use crate::{
+    Append, AppendResult, AsId, AsOf, Command, CommandError, CommandOptions, Cursor, EventQuery, EventRecord,
+    Events, Executed, Loaded, NewEvent, QueryResult, Recorded, State, StoreBuilder,
+    error::{Error, ErrorKind, Result},
+};
+
+/// A [`Store`](crate::Store) whose methods block. It brings a runtime of its own, and can be shared by threads.
+///
+/// For anything not repeated here, pass a future from [`as_async`](Self::as_async) to [`block_on`](Self::block_on).
+#[derive(Clone)]
+pub struct Store {
+    store: crate::Store,
+    driver: Arc<Driver>,
+}
+
+/// Drives timers, sockets and subscribers. Callers poll their own futures.
+struct Driver {
+    handle: Handle,
+    runtime: Option<Runtime>,
+}
+
+impl Driver {
+    /// Unlike tokio's `block_on`, this does not panic when the thread is already running async code.
+    fn block_on<F: Future>(&self, future: F) -> F::Output {
+        let _context = self.handle.enter();
+        futures_executor::block_on(tokio::task::unconstrained(future))
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+/// Repeats async methods as blocking ones.
+macro_rules! blocking {
+    ($(fn $name:ident $(<$generic:ident: $bound:path>)? ($($parameter:ident: $kind:ty),*) -> $output:ty;)*) => {$(
+        #[doc = concat!("Blocks on [`Store::", stringify!($name), "`](crate::Store::", stringify!($name), ").")]
+        pub fn $name $(<$generic: $bound>)? (&self, $($parameter: $kind),*) -> $output {
+            self.block_on(self.store.$name $(::<$generic>)? ($($parameter),*))
+        }
+    )*};
+}
+
+impl Store {
+    /// Opens `memory:`, a SQLite file, or a `postgres://` URL.
+    pub fn open(location: impl AsRef<OsStr>) -> Result<Self> {
+        Self::open_with(crate::Store::builder(), location)
+    }
+
+    /// Opens a location with the builder's settings.
+    pub fn open_with(builder: StoreBuilder, location: impl AsRef<OsStr>) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("factstr")
+            .enable_all()
+            .build();
+        let runtime =
+            runtime.map_err(|error| Error::caused(ErrorKind::Storage, "cannot start a runtime", error))?;
+        let driver = Arc::new(Driver { handle: runtime.handle().clone(), runtime: Some(runtime) });
+        Ok(Self { store: driver.block_on(builder.open(location))?, driver })
+    }
+
+    /// The async store behind this one.
+    pub fn as_async(&self) -> &crate::Store {
+        &self.store
+    }
+
+    /// Runs a future to its end, with the store's runtime.
+    pub fn block_on<F: Future>(&self, future: F) -> F::Output {
+        self.driver.block_on(future)
+    }
+
+    /// Iterates over [`Store::read`](crate::Store::read).
+    pub fn read(&self, query: &EventQuery) -> impl Iterator<Item = Result<EventRecord>> + use<> {
+        let (store, mut records) = (self.clone(), self.store.read(query));
+        std::iter::from_fn(move || store.block_on(records.next()))
+    }
+
+    /// Blocks on [`Store::close`](crate::Store::close).
+    pub fn close(&self) {
+        self.block_on(self.store.close());
+    }
+
+    blocking! {
+        fn append(events: impl IntoIterator<Item = NewEvent>) -> Result<AppendResult>;
+        fn append_if(events: impl IntoIterator<Item = NewEvent>, query: &EventQuery, expected_context_version: Option<u64>) -> Result<AppendResult>;
+        fn append_with(append: Append) -> Result<AppendResult>;
+        fn append_events<E: Events>(events: E) -> Result<AppendResult>;
+        fn query(query: &EventQuery) -> Result<QueryResult>;
+        fn context_version(query: &EventQuery) -> Result<Option<u64>>;
+        fn head() -> Result<Cursor>;
+        fn add_index(field: &str) -> Result<()>;
+        fn execute<C: Command>(command: C) -> Result<Executed, CommandError<C::Error>>;
+        fn execute_with<C: Command>(command: C, options: CommandOptions) -> Result<Executed, CommandError<C::Error>>;
+        fn load<S: State>(id: impl AsId<S::Id>) -> Result<Loaded<S>>;
+        fn load_many<S: State>(ids: impl IntoIterator<Item: AsId<S::Id>>) -> Result<Vec<Loaded<S>>>;
+        fn load_as_of<S: State>(id: impl AsId<S::Id>, moment: impl Into<AsOf>) -> Result<Loaded<S>>;
+        fn history<S: State>(id: impl AsId<S::Id>) -> Result<Vec<Recorded<S::Event>>>;
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.store.fmt(f)
+    }
+}

@@ -1,0 +1,194 @@
+//! Between one event struct and its stored form: encoding, validation, decoding and upgrades.
+
+use std::{fmt::Display, sync::OnceLock};
+
+use factstr_schema::Validator;
+use schemars::{JsonSchema, generate::SchemaSettings};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use super::event_type::EventType;
+use crate::{
+    EventRecord, NewEvent, Payload,
+    error::{Error, ErrorKind, Result},
+    store::user_code,
+};
+
+pub type ValidatorCell = OnceLock<Result<Validator>>;
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an event struct",
+    label = "name a struct that has `#[derive(Event)]`"
+)]
+pub trait Stored: Sized + 'static {
+    const TYPE: &'static EventType;
+
+    fn encode(&self) -> Result<Payload>;
+    fn decode(payload: &Payload) -> Result<Self>;
+    fn validator() -> &'static ValidatorCell;
+
+    /// Reads a record of an older version.
+    fn upgrade(record: &EventRecord) -> Result<Self> {
+        Err(undecodable(
+            record,
+            format_args!(
+                "the oldest version that this code reads is {}; declare the stored one with `#[event(upgrades = ...)]`",
+                Self::TYPE.version
+            ),
+        ))
+    }
+}
+
+// The three traits below exist to turn a missing derive into one error that names the cure.
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be stored",
+    label = "add `#[derive(serde::Serialize)]`"
+)]
+pub trait DerivesSerialize {
+    fn encode(&self) -> Result<Payload>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize> DerivesSerialize for T {
+    fn encode(&self) -> Result<Payload> {
+        Payload::encode(self)
+    }
+}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be read back",
+    label = "add `#[derive(serde::Deserialize)]`"
+)]
+pub trait DerivesDeserialize: Sized {
+    fn decode(payload: &Payload) -> Result<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: DeserializeOwned> DerivesDeserialize for T {
+    fn decode(payload: &Payload) -> Result<Self> {
+        payload.decode()
+    }
+}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` has no JSON Schema",
+    label = "add `#[derive(JsonSchema)]`, from `factstr::prelude`"
+)]
+pub trait DerivesJsonSchema {
+    fn schema() -> Value;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: JsonSchema> DerivesJsonSchema for T {
+    /// It describes what the type can read, since that is what stored events must fit.
+    fn schema() -> Value {
+        SchemaSettings::draft2020_12()
+            .for_deserialize()
+            .into_generator()
+            .into_root_schema_for::<T>()
+            .to_value()
+    }
+}
+
+#[diagnostic::on_unimplemented(
+    message = "there is no conversion from `{Self}` to `{To}`",
+    label = "write `impl From<{Self}> for {To}`, or `TryFrom` with an error that implements `Display`"
+)]
+pub trait Converts<To> {
+    fn convert(self) -> Result<To, String>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: TryInto<To, Error: Display>, To> Converts<To> for T {
+    fn convert(self) -> Result<To, String> {
+        self.try_into().map_err(|error| error.to_string())
+    }
+}
+
+pub fn encode<E: Stored>(event: &E) -> Result<NewEvent> {
+    let payload = event.encode().map_err(|error| error.context(format_args!("event {:?}", E::TYPE.name)))?;
+    Ok(NewEvent {
+        check: Some(validate::<E>),
+        ..NewEvent::new(E::TYPE.name, payload).with_schema_version(E::TYPE.version)
+    })
+}
+
+fn validate<E: Stored>(record: &EventRecord) -> Result<()> {
+    let name = E::TYPE.name;
+    let compile = || {
+        Validator::new(&(E::TYPE.schema)()).map_err(|error| {
+            Error::caused(ErrorKind::Definition, format_args!("the schema of event {name:?}"), error)
+        })
+    };
+    let validator = E::validator().get_or_init(compile).as_ref().map_err(Error::clone)?;
+    let unreadable = |error: Error| {
+        error
+            .with_kind(ErrorKind::InvalidEvent)
+            .context(format_args!("event {name:?} could not be read back"))
+    };
+    validator.validate(&record.payload.to_value().map_err(unreadable)?).map_err(|violation| {
+        Error::caused(ErrorKind::InvalidEvent, format_args!("event {name:?} breaks its schema"), violation)
+    })?;
+    // A schema cannot see a hand-written `Deserialize`, and an event that does not decode would fail every load.
+    E::decode(&record.payload).map(drop).map_err(unreadable)
+}
+
+pub fn decode<E: Stored>(record: &EventRecord) -> Result<E> {
+    if E::TYPE.has_name(&record.event_type) {
+        decode_version(record)
+    } else {
+        Err(not_one_of(record, E::TYPE.rust_name))
+    }
+}
+
+pub fn read<E: Stored>(record: &EventRecord) -> Result<()> {
+    user_code::call("decoding", || decode::<E>(record).map(drop))?
+}
+
+fn decode_version<E: Stored>(record: &EventRecord) -> Result<E> {
+    match record.schema_version.cmp(&E::TYPE.version) {
+        std::cmp::Ordering::Equal => E::decode(&record.payload).map_err(|error| {
+            error.context(format_args!("{} does not decode as `{}`", record.label(), E::TYPE.rust_name))
+        }),
+        std::cmp::Ordering::Less => E::upgrade(record),
+        std::cmp::Ordering::Greater => Err(undecodable(
+            record,
+            format_args!(
+                "it is newer than version {}, which `{}` reads; deploy code that knows it",
+                E::TYPE.version,
+                E::TYPE.rust_name
+            ),
+        )),
+    }
+}
+
+pub fn upgrade<Old: Stored, New>(
+    record: &EventRecord,
+    convert: fn(Old) -> Result<New, String>,
+) -> Result<New> {
+    if record.schema_version > Old::TYPE.version {
+        return Err(undecodable(record, "the chain of upgrades skips that version"));
+    }
+    convert(decode_version(record)?).map_err(|problem| {
+        undecodable(record, format_args!("upgrading from version {} failed: {problem}", Old::TYPE.version))
+    })
+}
+
+pub fn downgrade<New: Stored, Old: Stored>(
+    record: &EventRecord,
+    convert: fn(New) -> Result<Old, String>,
+) -> Result<NewEvent> {
+    let failed = |problem| {
+        undecodable(record, format_args!("downgrading to version {} failed: {problem}", Old::TYPE.version))
+    };
+    encode(&convert(decode_version(record)?).map_err(failed)?)
+}
+
+pub fn not_one_of(record: &EventRecord, rust_name: &str) -> Error {
+    undecodable(record, format_args!("it is not a `{rust_name}`"))
+}
+
+pub(super) fn undecodable(record: &EventRecord, reason: impl Display) -> Error {
+    ErrorKind::Decode.error(format_args!("cannot read {}: {reason}", record.label()))
+}

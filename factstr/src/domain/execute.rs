@@ -1,0 +1,200 @@
+//! The load, decide, append and retry loop.
+
+use std::time::{Duration, Instant};
+
+use tracing::Instrument;
+
+use super::{Command, CommandError, CommandOptions, Event, command::Selection, queue::Turn, slot::Slot};
+use crate::{
+    EventRecord, Store,
+    error::{Error, ErrorKind, Result},
+    log::Subject,
+    store::{
+        Committed,
+        writer::{Prepared, Reservation},
+    },
+};
+
+/// After this many conflicts a command decides under the write lock, so a busier process cannot starve it.
+const CONFLICTS_BEFORE_LOCKING: u32 = 2;
+/// Unless deciding takes longer than this, which other writers would feel.
+const QUICK: Duration = Duration::from_millis(20);
+
+/// What a command committed.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Executed {
+    records: Vec<EventRecord>,
+    repeated: bool,
+}
+
+impl Executed {
+    /// The committed events; none if the command decided to write nothing.
+    pub fn records(&self) -> &[EventRecord] {
+        &self.records
+    }
+
+    /// Those of the committed events that are an `E`, which can be one event or an enum of them.
+    pub fn events<E: Event>(&self) -> Result<Vec<E>> {
+        self.records.iter().filter(|record| E::SHAPE.includes(record)).map(E::from_record).collect()
+    }
+
+    /// The sequence number of the last committed event.
+    pub fn position(&self) -> Option<u64> {
+        self.records.last().map(|record| record.sequence_number)
+    }
+
+    /// Whether the idempotency key had been used, so that these are the events of that earlier commit.
+    pub fn is_repeat(&self) -> bool {
+        self.repeated
+    }
+}
+
+impl From<Committed> for Executed {
+    fn from(Committed { records, repeated }: Committed) -> Self {
+        Self { records, repeated }
+    }
+}
+
+impl Store {
+    /// Loads the command's states, calls its handler, and commits the events if none of those states has
+    /// changed meanwhile. After a conflict it catches up and calls the handler again.
+    ///
+    /// A rejection, or a decision to write nothing, always rests on the current states. A handler must not
+    /// execute another command for one of its own ids, which would wait for it.
+    pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
+        self.execute_with(command, CommandOptions::new()).await
+    }
+
+    /// As [`execute`](Self::execute), with metadata, an idempotency key, an expected version or a retry policy.
+    pub async fn execute_with<C: Command>(
+        &self,
+        command: C,
+        options: CommandOptions,
+    ) -> Result<Executed, CommandError<C::Error>> {
+        self.run(&command, &options)
+            .instrument(tracing::debug_span!("execute", command = std::any::type_name::<C>()))
+            .await
+    }
+
+    async fn run<C: Command>(
+        &self,
+        command: &C,
+        options: &CommandOptions,
+    ) -> Result<Executed, CommandError<C::Error>> {
+        let selection = Selection::of(self, command)?;
+        let _turn = Turn::wait(self, &selection.targets).await;
+        if let Some(earlier) = self.earlier_result(options).await? {
+            return Ok(earlier);
+        }
+        let (mut slots, all_cached) = self.recall(&selection.targets).await?;
+        let mut current = !all_cached;
+        if current {
+            self.refresh(&mut slots, None).await?;
+        }
+        let policy = options.retry.unwrap_or(self.core().config.retry);
+        let (mut conflicts, mut reservation) = (0, None);
+        loop {
+            let started = Instant::now();
+            let (prepared, after) = match self.attempt(command, &selection, &slots, options).await {
+                Ok(Some(write)) => write,
+                // No condition will check this decision, so a read must.
+                unwritten => {
+                    reservation = None;
+                    if !std::mem::replace(&mut current, true) && self.refresh(&mut slots, None).await? {
+                        continue;
+                    }
+                    // The state may have changed because a twin of this very command has just committed.
+                    return self
+                        .earlier_result(options)
+                        .await?
+                        .map_or(unwritten.map(|_| Executed::default()), Ok);
+                }
+            };
+            let quick = started.elapsed() < QUICK;
+            match self.submit(prepared, reservation.take()).await {
+                Ok(committed) => return Ok(self.settle(committed, &slots, after)),
+                Err(error) if !is_outdated(&error) => return Err(error.into()),
+                // A stale cache is no contention, and costs no attempt.
+                Err(_) if !current => current = true,
+                Err(error) => {
+                    conflicts += 1;
+                    tracing::debug!(conflicts, %error, "conflict");
+                    if policy.is_exhausted(conflicts) {
+                        return Err(error.into());
+                    }
+                    tokio::time::sleep(policy.pause(conflicts)).await;
+                    if quick && conflicts >= CONFLICTS_BEFORE_LOCKING {
+                        reservation = self.reserve().await;
+                    }
+                }
+            }
+            slots = self.refreshed(slots, &mut reservation).await?;
+        }
+    }
+
+    /// Decides, and prepares the append with the states as they will be after it.
+    async fn attempt<C: Command>(
+        &self,
+        command: &C,
+        selection: &Selection,
+        slots: &[Slot],
+        options: &CommandOptions,
+    ) -> Result<Option<(Prepared, Vec<Slot>)>, CommandError<C::Error>> {
+        let events = selection.decide(self, command, slots, options).await?;
+        if events.is_empty() {
+            return Ok(None);
+        }
+        let prepared =
+            self.prepare(options.append(events), slots.iter().map(Slot::condition).collect()).await?;
+        selection.check_ownership(slots, &prepared.records)?;
+        // Folding the stored form before the commit keeps out an event that would fail every later load, and
+        // makes a cached state the same as a replayed one.
+        let (events, mut after): (Vec<_>, _) =
+            (prepared.records.iter().map(Subject::new).collect(), slots.to_vec());
+        for slot in &mut after {
+            slot.context_version = None;
+            slot.fold_matching(&events)?;
+        }
+        drop(events);
+        Ok(Some((prepared, after)))
+    }
+
+    /// Caches the states that a commit has led to. They were folded from records numbered from 1.
+    fn settle(&self, committed: Committed, before: &[Slot], after: Vec<Slot>) -> Executed {
+        if let (false, Some(last)) = (committed.repeated, committed.records.last()) {
+            let head_before = last.sequence_number - committed.records.len() as u64;
+            for (before, mut slot) in before.iter().zip(after) {
+                slot.context_version =
+                    slot.context_version.map(|number| head_before + number).or(before.context_version);
+                slot.through = last.cursor();
+                self.remember(&mut slot);
+            }
+        }
+        committed.into()
+    }
+
+    /// Catches up through the reservation, or without it if it has run out meanwhile.
+    async fn refreshed(
+        &self,
+        mut slots: Vec<Slot>,
+        reservation: &mut Option<Reservation>,
+    ) -> Result<Vec<Slot>> {
+        if let Some(held) = reservation {
+            let mut copy = slots.clone();
+            if self.refresh(&mut copy, Some(&held.tx)).await.is_ok() {
+                return Ok(copy);
+            }
+            *reservation = None;
+        }
+        self.refresh(&mut slots, None).await.map(|_| slots)
+    }
+
+    pub(super) async fn earlier_result(&self, options: &CommandOptions) -> Result<Option<Executed>> {
+        let Some(key) = &options.idempotency_key else { return Ok(None) };
+        Ok(self.find_commit(key).await?.map(|records| Executed { records, repeated: true }))
+    }
+}
+
+fn is_outdated(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged)
+}

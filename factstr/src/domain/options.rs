@@ -1,0 +1,73 @@
+use std::{fmt, sync::Arc};
+
+use futures_util::{FutureExt, future::BoxFuture};
+
+use crate::{Append, BoxError, EventRecord, Metadata, NewEvent, RetryPolicy, Sql};
+
+type RepeatableSql = dyn Fn(Sql, Vec<EventRecord>) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync;
+
+/// What can go with a command, for [`Store::execute_with`](crate::Store::execute_with).
+#[derive(Clone, Default)]
+#[must_use]
+pub struct CommandOptions {
+    pub(crate) metadata: Metadata,
+    pub(crate) idempotency_key: Option<String>,
+    pub(super) expected_version: Option<u64>,
+    pub(super) retry: Option<RetryPolicy>,
+    sql: Option<Arc<RepeatableSql>>,
+}
+
+impl CommandOptions {
+    /// What [`execute`](crate::Store::execute) uses.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Records this with each event. A handler can read it through a `&Metadata` parameter.
+    pub fn metadata(self, metadata: Metadata) -> Self {
+        Self { metadata, ..self }
+    }
+
+    /// Makes the command safe to repeat: if a commit with this key exists, its events are returned and the
+    /// handler does not run. A rejection, or a decision to write nothing, does not use the key up.
+    pub fn idempotency_key(self, key: impl Into<String>) -> Self {
+        Self { idempotency_key: Some(key.into()), ..self }
+    }
+
+    /// Runs the command only if its aggregate, or a free command's first state, has this
+    /// [version](crate::Loaded::version). 0 means that it has no events.
+    pub fn expected_version(self, version: u64) -> Self {
+        Self { expected_version: Some(version), ..self }
+    }
+
+    /// How to retry after a conflict, in place of the store's policy.
+    pub fn retry(self, policy: RetryPolicy) -> Self {
+        Self { retry: Some(policy), ..self }
+    }
+
+    /// Runs SQL in the transaction that commits the events, if there are any. See [`Append::with_sql`].
+    pub fn with_sql<F>(self, work: impl Fn(Sql, Vec<EventRecord>) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        Self { sql: Some(Arc::new(move |sql, records| work(sql, records).boxed())), ..self }
+    }
+
+    pub(super) fn append(&self, events: Vec<NewEvent>) -> Append {
+        let mut append = Append::new(events);
+        append.idempotency_key.clone_from(&self.idempotency_key);
+        match self.sql.clone() {
+            Some(work) => append.with_sql(move |sql, records| work(sql, records)),
+            None => append,
+        }
+    }
+}
+
+impl fmt::Debug for CommandOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CommandOptions")
+            .field("idempotency_key", &self.idempotency_key)
+            .field("expected_version", &self.expected_version)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,181 @@
+use std::{
+    any::{Any, TypeId},
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use serde::Serialize;
+
+use super::{Domain, Event, event_type::Shape, snapshot::Snapshots};
+use crate::{
+    EventFilter, EventQuery, EventRecord, Metadata, Payload, Timestamp,
+    error::{ErrorKind, Result},
+};
+
+/// A query and a fold. Implemented by [`#[aggregate]`](macro@crate::aggregate) and
+/// [`#[projection]`](macro@crate::projection) only.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an aggregate or a projection",
+    label = "put `#[aggregate]` or `#[projection]` on an impl block of `{Self}`"
+)]
+pub trait State: Default + Clone + Send + Sync + 'static {
+    /// The type of the id that it is loaded by; `()` if it folds the whole log.
+    type Id;
+    /// The enum of the events that it applies.
+    type Event: Event;
+
+    #[doc(hidden)]
+    const TYPE: &'static StateType;
+
+    /// Calls the `#[apply]` method for the event.
+    fn fold(&mut self, event: &Self::Event, occurred_at: Timestamp, metadata: &Metadata);
+
+    /// The query that picks one id's events, for raw reads and conditions.
+    fn query_for(id: impl AsId<Self::Id>) -> Result<EventQuery> {
+        Self::TYPE.query(&id.to_id()?)
+    }
+}
+
+/// A value that names an id of type `Id`: the id itself, a reference to it, or a `&str` for a `String`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be used as an id of type `{Id}`",
+    label = "give this the type that the events' `#[id]` field has: `{Id}`"
+)]
+pub trait AsId<Id> {
+    #[doc(hidden)]
+    fn to_id(&self) -> Result<Payload>;
+}
+
+macro_rules! ids {
+    ($([$($generics:tt)*] $value:ty => $id:ty;)*) => {$(
+        #[diagnostic::do_not_recommend]
+        impl<$($generics)*> AsId<$id> for $value {
+            fn to_id(&self) -> Result<Payload> {
+                Payload::encode(self).map_err(|error| error.with_kind(ErrorKind::InvalidInput).context("invalid id"))
+            }
+        }
+    )*};
+}
+
+ids! {
+    [Id: Serialize] Id => Id;
+    [Id: Serialize] &Id => Id;
+    [] &str => String;
+    [] &&str => String;
+}
+
+/// An event carries ids of the kind whose name hashes to `KIND`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` does not carry the id named in `id = ...`",
+    label = "mark its field with `#[id]`, or with `#[id(the_id)]` if the field has another name"
+)]
+pub trait HasId<const KIND: u64> {
+    type Id;
+}
+
+#[diagnostic::on_unimplemented(
+    message = "this id has the type `{Self}`, but the others of its kind have `{Other}`",
+    label = "use one type for this id in every event"
+)]
+pub trait SameId<Other> {}
+
+#[diagnostic::do_not_recommend]
+impl<T> SameId<T> for T {}
+
+pub const fn same_id<This: SameId<Other>, Other>() {}
+
+/// What an `#[apply]` method can take after the event.
+#[diagnostic::on_unimplemented(
+    message = "an `#[apply]` method cannot take `{Self}`",
+    label = "after the event, take a `Timestamp`, a `&Metadata` or both"
+)]
+pub trait ApplyArgument<'a> {
+    fn get(occurred_at: Timestamp, metadata: &'a Metadata) -> Self;
+}
+
+impl ApplyArgument<'_> for Timestamp {
+    fn get(occurred_at: Timestamp, _: &Metadata) -> Self {
+        occurred_at
+    }
+}
+
+impl<'a> ApplyArgument<'a> for &'a Metadata {
+    fn get(_: Timestamp, metadata: &'a Metadata) -> Self {
+        metadata
+    }
+}
+
+/// What the macros know about a state, as constant data.
+pub struct StateType {
+    pub name: &'static str,
+    pub doc: &'static str,
+    pub is_aggregate: bool,
+    /// The kind of id that it is loaded by.
+    pub id: Option<&'static str>,
+    pub events: Shape,
+    pub snapshots: Option<Snapshots>,
+    pub type_id: fn() -> TypeId,
+    pub empty: fn() -> Arc<dyn AnyState>,
+    pub add_commands: fn(&mut Domain),
+}
+
+/// A state whose type is only known at run time, so that one command can hold several kinds.
+pub trait AnyState: Any + Send + Sync {
+    fn duplicate(&self) -> Arc<dyn AnyState>;
+    fn fold_record(&mut self, record: &EventRecord) -> Result<()>;
+}
+
+impl<S: State> AnyState for S {
+    fn duplicate(&self) -> Arc<dyn AnyState> {
+        Arc::new(self.clone())
+    }
+
+    fn fold_record(&mut self, record: &EventRecord) -> Result<()> {
+        S::Event::from_record(record).map(|event| self.fold(&event, record.occurred_at, &record.metadata))
+    }
+}
+
+pub fn empty<S: State>() -> Arc<dyn AnyState> {
+    Arc::new(S::default())
+}
+
+pub(super) fn downcast<S: State>(state: &dyn AnyState) -> &S {
+    (state as &dyn Any).downcast_ref().unwrap_or_else(|| unreachable!("a state is filed under its own type"))
+}
+
+impl StateType {
+    /// Each set of payload fields that carries the id, with the stored names that use it.
+    pub(super) fn id_fields(&self) -> BTreeMap<BTreeSet<&'static str>, BTreeSet<&'static str>> {
+        let mut groups = BTreeMap::<_, BTreeSet<_>>::new();
+        for (event, kind) in self.events.types().into_iter().zip(self.id.into_iter().cycle()) {
+            groups
+                .entry(event.chain().flat_map(|link| link.id_fields(kind)).collect())
+                .or_default()
+                .extend(event.names());
+        }
+        groups
+    }
+
+    pub(super) fn query(&self, id: &Payload) -> Result<EventQuery> {
+        if self.id.is_none() {
+            return Ok(self.events.query());
+        }
+        if id.as_str().starts_with(['{', '[', 'n']) {
+            return Err(ErrorKind::Definition
+                .error(format_args!("an id of {:?} must serialise to a string or a number", self.name)));
+        }
+        let filter = |(fields, names)| {
+            EventFilter::for_event_types(names).with_payload_predicates(predicates(fields, id))
+        };
+        Ok(EventQuery::all().with_filters(self.id_fields().into_iter().map(filter)))
+    }
+}
+
+/// A field may hold the id itself or a list with it. Both forms have the same index key.
+pub(super) fn predicates<'a>(fields: impl IntoIterator<Item = &'a str>, id: &Payload) -> Vec<Payload> {
+    let quoted = fields.into_iter().map(|field| serde_json::Value::from(field).to_string());
+    quoted
+        .flat_map(|field| [format!("{{{field}:{id}}}"), format!("{{{field}:[{id}]}}")])
+        .map(|text| Payload::from_stored(&text))
+        .collect()
+}

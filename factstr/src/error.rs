@@ -1,0 +1,188 @@
+//! The one error type of the runtime.
+
+use std::{fmt, sync::Arc};
+
+/// What a handler, hook or closure of yours may fail with. `?` converts any error into it.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failed store operation. Branch on [`kind`](Error::kind); the message names the cause and the place.
+///
+/// After an append fails, nothing of it is stored, unless the kind is [`ErrorKind::OutcomeUnknown`].
+#[derive(Clone)]
+pub struct Error(Box<Details>);
+
+#[derive(Clone)]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    cause: Option<Arc<dyn std::error::Error + Send + Sync>>,
+}
+
+/// The classes of [`Error`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A condition did not hold. Read again and decide again; [`Error::conflict`] has the versions.
+    Conflict,
+    /// An event breaks its schema or is not faithful JSON.
+    InvalidEvent,
+    /// An event or a commit is beyond the [`limits`](crate::limits).
+    LimitExceeded,
+    /// An argument cannot be used: an empty append, a malformed query, name or location.
+    InvalidInput,
+    /// An event with this id is already stored.
+    DuplicateEventId,
+    /// The idempotency key was already used for other events.
+    IdempotencyMismatch,
+    /// A hook refused the events. [`Error::cause`] has its error.
+    Refused,
+    /// A stored event does not fit the type that reads it.
+    Decode,
+    /// The domain is declared wrongly: a missing service, two types with one name, a changed query.
+    Definition,
+    /// The catalog could not read what the registered one allows.
+    BreakingChange,
+    /// A handler or closure of yours failed. [`Error::cause`] has its error.
+    Handler,
+    /// Code of yours panicked.
+    Panicked,
+    /// A SQL statement of yours failed.
+    Sql,
+    /// The store, or the named thing in it, does not exist.
+    NotFound,
+    /// The location holds something else, or a newer format. It was left untouched.
+    Incompatible,
+    /// The log is not the one that a cursor came from, as after a restore from an older backup.
+    Diverged,
+    /// Stored data is damaged.
+    Corrupt,
+    /// The database cannot be reached, or its write lock was not free in time. Trying again is safe.
+    Unavailable,
+    /// The commit may or may not be stored. Repeat it with the same idempotency key to find out.
+    OutcomeUnknown,
+    /// The database refused: a full disk, a missing permission, a wrong password.
+    Storage,
+    /// The time given for an operation ran out.
+    Timeout,
+    /// The store is closed.
+    Closed,
+}
+
+impl ErrorKind {
+    /// A name for the kind that never changes, such as `"INVALID_EVENT"`.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Conflict => "CONFLICT",
+            Self::InvalidEvent => "INVALID_EVENT",
+            Self::LimitExceeded => "LIMIT_EXCEEDED",
+            Self::InvalidInput => "INVALID_INPUT",
+            Self::DuplicateEventId => "DUPLICATE_EVENT_ID",
+            Self::IdempotencyMismatch => "IDEMPOTENCY_MISMATCH",
+            Self::Refused => "REFUSED",
+            Self::Decode => "DECODE",
+            Self::Definition => "DEFINITION",
+            Self::BreakingChange => "BREAKING_CHANGE",
+            Self::Handler => "HANDLER",
+            Self::Panicked => "PANICKED",
+            Self::Sql => "SQL",
+            Self::NotFound => "NOT_FOUND",
+            Self::Incompatible => "INCOMPATIBLE",
+            Self::Diverged => "DIVERGED",
+            Self::Corrupt => "CORRUPT",
+            Self::Unavailable => "UNAVAILABLE",
+            Self::OutcomeUnknown => "OUTCOME_UNKNOWN",
+            Self::Storage => "STORAGE",
+            Self::Timeout => "TIMEOUT",
+            Self::Closed => "CLOSED",
+        }
+    }
+
+    pub(crate) fn error(self, message: impl fmt::Display) -> Error {
+        Error::new(self, message)
+    }
+}
+
+impl Error {
+    /// Makes an error, for use in a [`Backend`](crate::backend::Backend) of your own.
+    pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self(Box::new(Details { kind, message: message.to_string(), cause: None }))
+    }
+
+    /// The class of the failure.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The two versions, if a condition did not hold.
+    pub fn conflict(&self) -> Option<&Conflict> {
+        self.cause().filter(|_| self.kind() == ErrorKind::Conflict)
+    }
+
+    /// The error behind this one, if it is a `T`: what your hook or handler returned, or a schema
+    /// [`Violation`](crate::schema::Violation). Its text is already part of the message.
+    pub fn cause<T: std::error::Error + 'static>(&self) -> Option<&T> {
+        self.0.cause.as_deref()?.downcast_ref()
+    }
+
+    /// An error that reads "`context`: `cause`" and keeps the cause.
+    pub(crate) fn caused(kind: ErrorKind, context: impl fmt::Display, cause: impl Into<BoxError>) -> Self {
+        let cause = cause.into();
+        let mut error = Self::new(kind, format_args!("{context}: {cause}"));
+        error.0.cause = Some(cause.into());
+        error
+    }
+
+    pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
+        self.0.message = format!("{context}: {}", self.0.message);
+        self
+    }
+
+    pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.0.kind, self.0.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// A condition that did not hold. `None` means that no event matches.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Conflict {
+    /// Which of the append's conditions failed, counted from 0.
+    pub condition: usize,
+    /// The version that the condition named.
+    pub expected_context_version: Option<u64>,
+    /// The version that the query had.
+    pub actual_context_version: Option<u64>,
+}
+
+impl fmt::Display for Conflict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let show = |version: Option<u64>| version.map_or("none".to_owned(), |number| number.to_string());
+        let (expected, actual) = (show(self.expected_context_version), show(self.actual_context_version));
+        write!(f, "expected context version {expected}, but it is {actual}")
+    }
+}
+
+impl std::error::Error for Conflict {}
+
+impl From<Conflict> for Error {
+    fn from(conflict: Conflict) -> Self {
+        Self::caused(ErrorKind::Conflict, "conflict", conflict)
+    }
+}

@@ -1,0 +1,206 @@
+//! Reading a whole store to find what is wrong with it.
+
+use std::fmt;
+
+use crate::{
+    Domain, EventRecord, Store,
+    domain::event_type::Shape,
+    error::{ErrorKind, Result},
+    store::index_audit::IndexAudit,
+};
+
+/// How many problems are kept in full. The rest are only counted.
+const KEPT: usize = 1000;
+
+/// What [`Store::verify`] or [`Store::audit`] found.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// How many events were read.
+    pub events: u64,
+    /// The first 1,000 problems.
+    pub problems: Vec<Problem>,
+    /// How many there are in all.
+    pub problem_count: u64,
+}
+
+/// One thing that is wrong.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Problem {
+    /// What sort of thing.
+    pub kind: ProblemKind,
+    /// The place in the log.
+    pub sequence_number: u64,
+    /// A sentence that names the place and the cause.
+    pub message: String,
+}
+
+/// The classes of [`Problem`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ProblemKind {
+    /// Events are missing from the log.
+    Gap,
+    /// A record or its payload is damaged.
+    Unreadable,
+    /// A record disagrees with its neighbours about where their commit ends.
+    Commit,
+    /// An index row is missing or wrong. [`Store::rebuild_index`] corrects it.
+    Index,
+    /// A subscriber's checkpoint is past the head, or belongs to another log.
+    Cursor,
+    /// An event does not fit the registered catalog.
+    Schema,
+    /// An event does not decode with the domain's types.
+    Decode,
+    /// The domain has no type for an event.
+    UnknownType,
+}
+
+impl Inspection {
+    /// Whether nothing is wrong.
+    pub fn is_clean(&self) -> bool {
+        self.problem_count == 0
+    }
+
+    fn note(&mut self, kind: ProblemKind, sequence_number: u64, message: impl fmt::Display) {
+        self.problem_count += 1;
+        if self.problems.len() < KEPT {
+            self.problems.push(Problem { kind, sequence_number, message: message.to_string() });
+        }
+    }
+
+    fn note_gap(&mut self, first: u64, last: u64) {
+        match last.checked_sub(first) {
+            None => {}
+            Some(0) => self.note(ProblemKind::Gap, first, format_args!("event {first} is missing")),
+            Some(_) => {
+                self.note(ProblemKind::Gap, first, format_args!("events {first} to {last} are missing"))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Inspection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.problems.iter().try_for_each(|problem| writeln!(f, "{}", problem.message))?;
+        write!(f, "events: {}, problems: {}", self.events, self.problem_count)
+    }
+}
+
+impl Store {
+    /// Checks the log, the index, the checkpoints and the registered catalog against each other, in bounded
+    /// memory, while writers go on. `progress` gets the events read so far and their total.
+    pub async fn verify(&self, progress: impl FnMut(u64, u64) + Send) -> Result<Inspection> {
+        let (rules, mut index) = (self.current_rules().await?, IndexAudit::begin(self).await?);
+        let (head, mut open_commit) = (index.head, None);
+        let check = |found: &mut Inspection, record: &EventRecord| {
+            let (number, end) = (record.sequence_number, record.commit_end);
+            if !(number..=head).contains(&end)
+                || open_commit.is_some_and(|open| open >= number && open != end)
+            {
+                found.note(
+                    ProblemKind::Commit,
+                    number,
+                    format_args!(
+                        "{} is in no whole commit: it says that its commit ends at {end}",
+                        record.label()
+                    ),
+                );
+            }
+            open_commit = Some(end).filter(|&end| end <= head);
+            index.expect(record);
+            if let Err(error) = record.check() {
+                found.note(
+                    ProblemKind::Unreadable,
+                    number,
+                    format_args!("event {number} cannot be read: {error}"),
+                );
+            } else if let Some(Err(error)) = rules.as_ref().map(|rules| rules.check(record)) {
+                found.note(ProblemKind::Schema, number, format_args!("at sequence number {number}: {error}"));
+            }
+        };
+        let mut found = self.inspect(head, progress, check).await?;
+
+        index.weigh_index().await?;
+        while let Some(differences) = index.next_differences().await? {
+            for (rows, what) in
+                [(differences.missing, "lacks a row for"), (differences.stray, "has a wrong row for")]
+            {
+                for row in rows {
+                    let number = row.sequence_number;
+                    found.note(
+                        ProblemKind::Index,
+                        number,
+                        format_args!("the index {what} event {number} (key {})", row.key),
+                    );
+                }
+            }
+        }
+        for subscriber in self.subscribers().await? {
+            let (name, position) = (&subscriber.name, subscriber.position);
+            match self.check_cursor(subscriber.cursor).await {
+                Err(error) if error.kind() == ErrorKind::Diverged => {
+                    let what = if position > head {
+                        format!("is past the head, {head}")
+                    } else {
+                        "belongs to another log".to_owned()
+                    };
+                    found.note(
+                        ProblemKind::Cursor,
+                        position,
+                        format_args!("the cursor of {name:?}, at {position}, {what}"),
+                    );
+                }
+                Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(found)
+    }
+
+    /// Decodes the whole history with the domain's types, upgrades included, and lists what fails. Run it with
+    /// new code against the real store before a deploy. An event type that the domain lacks is listed once.
+    pub async fn audit(&self, domain: &Domain) -> Result<Inspection> {
+        let mut unknown = std::collections::HashSet::new();
+        let check = |found: &mut Inspection, record: &EventRecord| {
+            let readers = domain.events.iter().filter(|event| Shape::One(event).includes(record));
+            match readers.max_by_key(|event| event.version).map(|newest| (newest.read)(record)) {
+                Some(Err(error)) => found.note(ProblemKind::Decode, record.sequence_number, error),
+                None if unknown.insert(record.event_type.clone()) => {
+                    let message = format_args!(
+                        "the domain has no type for {}, nor for later events of that name",
+                        record.label()
+                    );
+                    found.note(ProblemKind::UnknownType, record.sequence_number, message);
+                }
+                _ => {}
+            }
+        };
+        self.inspect(self.head().await?.sequence_number(), |_, _| {}, check).await
+    }
+
+    /// Shows `check` every readable record, and notes those that are missing or unreadable.
+    async fn inspect(
+        &self,
+        head: u64,
+        mut progress: impl FnMut(u64, u64),
+        mut check: impl FnMut(&mut Inspection, &EventRecord),
+    ) -> Result<Inspection> {
+        let (mut found, mut after, mut last) = (Inspection::default(), 0, 0);
+        while after < head {
+            for (number, record) in self.salvage(&mut after, head).await? {
+                found.note_gap(last + 1, number - 1);
+                (last, found.events) = (number, found.events + 1);
+                match record {
+                    Ok(record) => check(&mut found, &record),
+                    Err(error) => found.note(ProblemKind::Unreadable, number, error),
+                }
+            }
+            progress(after, head);
+        }
+        found.note_gap(last + 1, head);
+        Ok(found)
+    }
+}

@@ -1,0 +1,220 @@
+//! The one definition of which events a query matches, and of the keys that can find them.
+
+use std::sync::OnceLock;
+
+use serde_json::value::RawValue;
+
+use super::{
+    EventFilter, EventRecord,
+    json::{Node, Scalar},
+    keys, wellformed,
+};
+use crate::error::{Error, ErrorKind, Result};
+
+/// A record whose payload is opened at most once, however many matchers look at it.
+pub(crate) struct Subject<'a> {
+    record: &'a EventRecord,
+    root: OnceLock<Result<Node<'a>>>,
+}
+
+impl<'a> Subject<'a> {
+    pub(crate) fn new(record: &'a EventRecord) -> Self {
+        Self { record, root: OnceLock::new() }
+    }
+
+    pub(crate) fn record(&self) -> &'a EventRecord {
+        self.record
+    }
+
+    pub(super) fn root(&self) -> Result<&Node<'a>> {
+        self.root.get_or_init(|| self.parse(self.record.payload.as_str())).as_ref().map_err(Error::clone)
+    }
+
+    pub(super) fn open(&self, part: &'a RawValue) -> Result<Node<'a>> {
+        self.parse(part.get())
+    }
+
+    fn parse(&self, text: &'a str) -> Result<Node<'a>> {
+        Node::parse(text).map_err(|error| {
+            Error::caused(
+                ErrorKind::Corrupt,
+                format_args!("the payload of {} is not JSON", self.record.label()),
+                error,
+            )
+        })
+    }
+}
+
+pub(crate) enum Matcher {
+    /// Any of the filters. Unlike in a query, an empty list matches nothing.
+    Filters(Vec<Filter>),
+    IdempotencyKey(String),
+}
+
+pub(crate) struct Filter {
+    types: Option<Vec<String>>,
+    predicates: Option<Vec<Pattern>>,
+}
+
+enum Pattern {
+    Scalar(Scalar<'static>),
+    Array(Vec<Pattern>),
+    Object(Vec<(String, Pattern)>),
+}
+
+/// How to find the events that a matcher might accept.
+pub(crate) struct Plan<'a> {
+    /// Every match has one of these keys. `None` means that the whole log must be read.
+    pub(crate) keys: Option<Vec<i64>>,
+    /// Fields that would spare a scan if they were indexed.
+    pub(crate) unindexed: Vec<&'a str>,
+}
+
+impl Matcher {
+    pub(crate) fn all() -> Self {
+        Self::Filters(vec![Filter { types: None, predicates: None }])
+    }
+
+    /// Compiles the filters of a query, where an empty list matches everything.
+    pub(crate) fn new(filters: &[EventFilter]) -> Result<Self> {
+        if filters.is_empty() {
+            return Ok(Self::all());
+        }
+        filters.iter().map(Filter::new).collect::<Result<_>>().map(Self::Filters)
+    }
+
+    pub(crate) fn matches(&self, event: &Subject<'_>) -> Result<bool> {
+        match self {
+            Self::Filters(filters) => any(filters, |filter| filter.matches(event)),
+            Self::IdempotencyKey(key) => Ok(event.record.idempotency_key.as_ref() == Some(key)),
+        }
+    }
+
+    /// The last of `events` that matches.
+    pub(crate) fn last_match<'a>(&self, events: &[Subject<'a>]) -> Result<Option<&'a EventRecord>> {
+        for event in events.iter().rev() {
+            if self.matches(event)? {
+                return Ok(Some(event.record));
+            }
+        }
+        Ok(None)
+    }
+
+    pub(crate) fn plan(&self, indexed: impl Fn(&str) -> bool) -> Plan<'_> {
+        let filters = match self {
+            Self::Filters(filters) => filters,
+            Self::IdempotencyKey(key) => {
+                return Plan { keys: Some(vec![keys::of_idempotency_key(key)]), unindexed: Vec::new() };
+            }
+        };
+        let mut unindexed = Vec::new();
+        let per_filter: Vec<_> = filters.iter().map(|filter| filter.keys(&indexed, &mut unindexed)).collect();
+        let keys = per_filter.into_iter().collect::<Option<Vec<_>>>().map(|lists| {
+            let mut keys = lists.concat();
+            keys.sort_unstable();
+            keys.dedup();
+            keys
+        });
+        Plan { keys, unindexed }
+    }
+}
+
+impl Filter {
+    fn new(filter: &EventFilter) -> Result<Self> {
+        let compile = |text: &str| {
+            // The check also bounds the depth to which patterns recurse.
+            wellformed::check(text)
+                .map_err(|error| error.with_kind(ErrorKind::InvalidInput).context("a payload predicate"))?;
+            Pattern::new(text)
+                .map_err(|error| Error::caused(ErrorKind::InvalidInput, "a payload predicate", error))
+        };
+        let predicates =
+            filter.payload_predicates().map(|list| list.iter().map(|text| compile(text.as_str())).collect());
+        Ok(Self { types: filter.event_types().map(<[String]>::to_vec), predicates: predicates.transpose()? })
+    }
+
+    fn matches(&self, event: &Subject<'_>) -> Result<bool> {
+        if self.types.as_ref().is_some_and(|types| !types.contains(&event.record.event_type)) {
+            return Ok(false);
+        }
+        match &self.predicates {
+            None => Ok(true),
+            Some(patterns) => any(patterns, |pattern| pattern.matches(event.root()?, event)),
+        }
+    }
+
+    fn keys<'a>(&'a self, indexed: &impl Fn(&str) -> bool, unindexed: &mut Vec<&'a str>) -> Option<Vec<i64>> {
+        if self.types.as_ref().is_some_and(Vec::is_empty) {
+            return Some(Vec::new());
+        }
+        let key_of = |pattern: &'a Pattern| {
+            let key = pattern.field_keys().find(|(field, _)| indexed(field)).map(|(_, key)| key);
+            if key.is_none() {
+                unindexed.extend(pattern.field_keys().map(|(field, _)| field).next());
+            }
+            key
+        };
+        let by_field = self.predicates.as_ref().and_then(|patterns| patterns.iter().map(key_of).collect());
+        by_field.or_else(|| Some(self.types.as_ref()?.iter().map(|name| keys::of_type(name)).collect()))
+    }
+}
+
+impl Pattern {
+    fn new(text: &str) -> serde_json::Result<Self> {
+        Ok(match Node::parse(text)? {
+            Node::Scalar(scalar) => Self::Scalar(scalar.into_owned()),
+            Node::Array(items) => {
+                Self::Array(items.iter().map(|item| Self::new(item.get())).collect::<Result<_, _>>()?)
+            }
+            Node::Object(members) => Self::Object(
+                members
+                    .into_iter()
+                    .map(|(key, value)| Ok((key.into_owned(), Self::new(value.get())?)))
+                    .collect::<serde_json::Result<_>>()?,
+            ),
+        })
+    }
+
+    fn matches<'a>(&self, value: &Node<'a>, event: &Subject<'a>) -> Result<bool> {
+        match (self, value) {
+            (Self::Scalar(wanted), Node::Scalar(found)) => Ok(wanted == found),
+            (Self::Array(wanted), Node::Array(items)) => {
+                all(wanted, |pattern| any(items, |item| pattern.matches(&event.open(item)?, event)))
+            }
+            (Self::Object(wanted), Node::Object(_)) => {
+                all(wanted, |(key, pattern)| match value.member(key) {
+                    Some(member) => pattern.matches(&event.open(member)?, event),
+                    None => Ok(false),
+                })
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// For each top-level field that pins a scalar, a key that every match has if the field is indexed.
+    fn field_keys(&self) -> impl Iterator<Item = (&str, i64)> {
+        let members = if let Self::Object(members) = self { members.as_slice() } else { &[] };
+        members.iter().filter_map(|(field, pattern)| {
+            let candidates =
+                if let Self::Array(items) = pattern { items } else { std::slice::from_ref(pattern) };
+            let key = candidates.iter().find_map(|candidate| match candidate {
+                Self::Scalar(scalar) => keys::of_field(field, scalar),
+                _ => None,
+            });
+            Some((field.as_str(), key?))
+        })
+    }
+}
+
+fn any<T>(items: &[T], mut test: impl FnMut(&T) -> Result<bool>) -> Result<bool> {
+    for item in items {
+        if test(item)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+fn all<T>(items: &[T], mut test: impl FnMut(&T) -> Result<bool>) -> Result<bool> {
+    any(items, |item| test(item).map(|passed| !passed)).map(|failed| !failed)
+}

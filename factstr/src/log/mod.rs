@@ -1,0 +1,23 @@
+//! What the log holds, and what a query means. Nothing here does I/O.
+
+mod encode;
+mod finite;
+mod json;
+pub(crate) mod keys;
+pub mod limits;
+mod matcher;
+mod metadata;
+mod new_event;
+mod payload;
+mod query;
+mod record;
+mod timestamp;
+mod wellformed;
+
+pub(crate) use matcher::{Matcher, Subject};
+pub use metadata::Metadata;
+pub use new_event::NewEvent;
+pub use payload::Payload;
+pub use query::{EventFilter, EventQuery};
+pub use record::{Cursor, EventRecord};
+pub use timestamp::Timestamp;

@@ -1,0 +1,26 @@
+//! What the macros' output refers to. It is not part of the API, and changes together with the macros.
+
+pub use schemars;
+pub use serde;
+
+pub use crate::{
+    Command, Domain, Event, EventRecord, Metadata, NewEvent, Payload, Reaction, Reactor, ReadModel, Sql,
+    State, Timestamp,
+    domain::{
+        checks::{applied, distinct, id_in_history, in_order},
+        codec::{
+            Converts, DerivesDeserialize, DerivesJsonSchema, DerivesSerialize, Stored, ValidatorCell, decode,
+            downgrade, encode, not_one_of, read, upgrade,
+        },
+        command::{AddThisFieldToTheCommandOrSetItsIdInTheAttribute, CommandArgument, Context, Selection},
+        decision::{Decision, ErrorOf, Failure, Lift, Never},
+        event_type::{EventType, IdField, Shape},
+        inventory::{Part, Probe, WithoutSchema, add_command},
+        snapshot::{Snapshots, Snapshottable},
+        state::{ApplyArgument, HasId, StateType, empty, same_id},
+    },
+    error::{BoxError, Error},
+    subscription::handler::{Handled, HandlerArgument, HandlerType},
+};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;

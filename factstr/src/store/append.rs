@@ -1,0 +1,263 @@
+use std::{fmt, sync::Arc};
+
+use futures_util::FutureExt;
+use tracing::Instrument;
+use uuid::Uuid;
+
+use super::{
+    Draft, Sql, Store,
+    writer::{Outcome, Prepared, Reservation, SqlWork},
+};
+use crate::{
+    BoxError, Cursor, EventQuery, EventRecord, NewEvent,
+    error::{ErrorKind, Result},
+    limits,
+    log::{Matcher, Subject},
+};
+
+/// Where an append landed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AppendResult {
+    /// The sequence number of its first event.
+    pub first_sequence_number: u64,
+    /// The sequence number of its last event.
+    pub last_sequence_number: u64,
+    /// How many events it had.
+    pub committed_count: u64,
+}
+
+/// One commit with everything that can go with it, for [`Store::append_with`].
+///
+/// ```
+/// use factstr::{Append, EventQuery, NewEvent, Store};
+/// use serde_json::json;
+///
+/// # #[tokio::main] async fn main() -> Result<(), factstr::Error> {
+/// # let store = Store::open("memory:").await?;
+/// let launch = || {
+///     Append::new([NewEvent::new("launched", json!({}))])
+///         .condition(EventQuery::for_event_types(["launched"]), None)
+///         .condition(EventQuery::for_event_types(["cancelled"]), None)
+///         .idempotency_key("request-7")
+/// };
+/// let first = store.append_with(launch()).await?;
+/// assert_eq!(store.append_with(launch()).await?, first);
+/// # Ok(()) }
+/// ```
+#[must_use]
+pub struct Append {
+    events: Vec<NewEvent>,
+    conditions: Vec<(EventQuery, Option<u64>)>,
+    pub(crate) idempotency_key: Option<String>,
+    pub(crate) sql: Option<SqlWork>,
+}
+
+impl Append {
+    /// Commits the events together, in this order.
+    pub fn new(events: impl IntoIterator<Item = NewEvent>) -> Self {
+        // One more than the limit is enough to refuse an endless iterator.
+        let events = events.into_iter().take(limits::MAX_COMMIT_EVENTS + 1).collect();
+        Self { events, conditions: Vec::new(), idempotency_key: None, sql: None }
+    }
+
+    /// Commits only if the query has exactly this context version; `None` means that nothing matches yet.
+    /// With several conditions, all must hold.
+    pub fn condition(mut self, query: EventQuery, expected_context_version: Option<u64>) -> Self {
+        self.conditions.push((query, expected_context_version));
+        self
+    }
+
+    /// Makes the append safe to repeat. If a commit with this key exists, its result is returned and
+    /// nothing is checked or stored. It is an error if that commit has other types or payloads.
+    pub fn idempotency_key(self, key: impl Into<String>) -> Self {
+        Self { idempotency_key: Some(key.into()), ..self }
+    }
+
+    /// Runs SQL of yours in the append's transaction: both commit, or neither does.
+    ///
+    /// The closure gets the new records once the conditions have held. It runs under the write lock, in a
+    /// transaction that no other append shares, so every other writer waits for it.
+    pub fn with_sql<F>(self, work: impl FnOnce(Sql, Vec<EventRecord>) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        Self { sql: Some(Box::new(|sql, records| work(sql, records).boxed())), ..self }
+    }
+}
+
+impl fmt::Debug for Append {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Append")
+            .field("events", &self.events)
+            .field("conditions", &self.conditions)
+            .finish_non_exhaustive()
+    }
+}
+
+/// A query and the version it must have.
+pub(crate) struct Condition {
+    pub(crate) matcher: Arc<Matcher>,
+    pub(crate) expected: Option<u64>,
+    /// A place up to which the version is known to be right, so that only later events need checking.
+    pub(crate) known_through: Option<Cursor>,
+}
+
+/// The records of a commit, and whether an earlier append with the same idempotency key made it.
+pub(crate) struct Committed {
+    pub(crate) records: Vec<EventRecord>,
+    pub(crate) repeated: bool,
+}
+
+impl Committed {
+    pub(super) fn result(&self) -> AppendResult {
+        let number = |record: Option<&EventRecord>| record.map_or(0, |record| record.sequence_number);
+        AppendResult {
+            first_sequence_number: number(self.records.first()),
+            last_sequence_number: number(self.records.last()),
+            committed_count: self.records.len() as u64,
+        }
+    }
+}
+
+impl Store {
+    /// Commits the events together. When it returns they are durable. An empty append is an error.
+    ///
+    /// Dropping the future commits all of them or none, and holds no lock.
+    pub async fn append(&self, events: impl IntoIterator<Item = NewEvent>) -> Result<AppendResult> {
+        self.append_with(Append::new(events)).await
+    }
+
+    /// As [`append`](Self::append), but only if the query has exactly this context version. `None` means
+    /// that nothing matches yet. Otherwise it fails with [`ErrorKind::Conflict`].
+    pub async fn append_if(
+        &self,
+        events: impl IntoIterator<Item = NewEvent>,
+        query: &EventQuery,
+        expected_context_version: Option<u64>,
+    ) -> Result<AppendResult> {
+        self.append_with(Append::new(events).condition(query.clone(), expected_context_version)).await
+    }
+
+    /// Commits an append with several conditions, an idempotency key or SQL of yours.
+    pub async fn append_with(&self, mut append: Append) -> Result<AppendResult> {
+        let span = tracing::debug_span!(
+            "append",
+            events = append.events.len(),
+            conditions = append.conditions.len()
+        );
+        let work = async {
+            let queries = std::mem::take(&mut append.conditions);
+            let conditions = queries
+                .iter()
+                .map(|(query, expected)| self.condition(query, *expected))
+                .collect::<Result<Vec<_>>>()?;
+            let matchers: Vec<_> = conditions.iter().map(|condition| condition.matcher.clone()).collect();
+            let prepared = self.prepare(append, conditions).await?;
+            let offered = prepared.idempotency_key().map(|key| (key.to_owned(), prepared.records.clone()));
+            let committed = self.submit(prepared, None).await?;
+            match offered.filter(|_| committed.repeated) {
+                Some((key, offered)) => check_repeat(&key, &offered, &committed.records)?,
+                None => self.record_proofs(&queries, &matchers, &committed.records),
+            }
+            Ok(committed.result())
+        };
+        work.instrument(span).await
+    }
+
+    pub(super) fn condition(&self, query: &EventQuery, expected: Option<u64>) -> Result<Condition> {
+        let known_through =
+            self.0.proofs.find(query, expected).or(expected.is_none().then_some(Cursor::START));
+        Ok(Condition { matcher: Arc::new(query.matcher()?), expected, known_through })
+    }
+
+    /// The conditions held up to the commit, so their versions are known up to its end.
+    fn record_proofs(
+        &self,
+        queries: &[(EventQuery, Option<u64>)],
+        matchers: &[Arc<Matcher>],
+        commit: &[EventRecord],
+    ) {
+        let Some(last) = commit.last().filter(|_| !queries.is_empty()) else { return };
+        let events: Vec<_> = commit.iter().map(Subject::new).collect();
+        for ((query, expected), matcher) in queries.iter().zip(matchers) {
+            if let Ok(own) = matcher.last_match(&events) {
+                self.0.proofs.record(
+                    query,
+                    own.map(|record| record.sequence_number).or(*expected),
+                    last.cursor(),
+                );
+            }
+        }
+    }
+
+    /// Runs the hooks, stamps the events and checks them, all before the writer is involved.
+    pub(crate) async fn prepare(&self, append: Append, conditions: Vec<Condition>) -> Result<Prepared> {
+        if append.events.is_empty() {
+            return Err(ErrorKind::InvalidInput.error("an append needs at least one event"));
+        }
+        if append.events.len() > limits::MAX_COMMIT_EVENTS {
+            return Err(limits::commit_too_large());
+        }
+        let draft = Draft { store: self.clone(), events: append.events, conditions }
+            .through_hooks(self.core())
+            .await?;
+        let generator = self.core().config.id_generator.as_deref();
+        let mut prepared = Prepared::new(draft.conditions, append.sql);
+        prepared.ids_may_repeat =
+            generator.is_some() || draft.events.iter().any(|event| event.event_id.is_some());
+        let (now, commit_end) = (self.now(), draft.events.len() as u64);
+        for (event, number) in draft.events.into_iter().zip(1..) {
+            let (record, size) = event
+                .into_record(number, || generator.map_or_else(Uuid::now_v7, |next| next()), now)
+                .map_err(|error| {
+                    if commit_end == 1 {
+                        error
+                    } else {
+                        error.context(format_args!("event {number} of {commit_end}"))
+                    }
+                })?;
+            prepared.push(EventRecord { commit_end, ..record }, size)?;
+        }
+        if let Some(key) = append.idempotency_key {
+            prepared.set_idempotency_key(key)?;
+        }
+        Ok(prepared)
+    }
+
+    pub(crate) async fn submit(
+        &self,
+        prepared: Prepared,
+        reservation: Option<Reservation>,
+    ) -> Result<Committed> {
+        match self.0.writer.append(prepared, reservation).await {
+            Ok(Outcome::Stored(records)) => Ok(Committed { records, repeated: false }),
+            Ok(Outcome::Repeats(first)) => {
+                Ok(Committed { records: self.commit_from(*first).await?, repeated: true })
+            }
+            Err(error) => {
+                if error.kind() == ErrorKind::Diverged {
+                    self.0.proofs.clear();
+                }
+                Err(error)
+            }
+        }
+    }
+
+    /// Takes the write lock for a moment, so that an append decided meanwhile cannot conflict.
+    pub(crate) async fn reserve(&self) -> Option<Reservation> {
+        self.0.writer.reserve().await
+    }
+}
+
+fn check_repeat(key: &str, offered: &[EventRecord], stored: &[EventRecord]) -> Result<()> {
+    if offered.len() == stored.len()
+        && offered.iter().zip(stored).all(|(left, right)| left.same_content(right))
+    {
+        return Ok(());
+    }
+    let end = stored.last().map_or(0, |record| record.sequence_number);
+    Err(ErrorKind::IdempotencyMismatch.error(format_args!(
+        "the idempotency key {key:?} belongs to a commit with other events, which ends at {end}"
+    )))
+}

@@ -1,0 +1,166 @@
+use std::{
+    any::{Any, TypeId},
+    collections::HashMap,
+    ffi::OsStr,
+    fmt,
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use uuid::Uuid;
+
+use super::{Draft, RetryPolicy, Store, hooks};
+use crate::{
+    BoxError, EventRecord, Timestamp,
+    backend::{self, Backend, OpenOptions},
+    error::Result,
+};
+
+pub(crate) struct Config {
+    pub(super) clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
+    pub(super) id_generator: Option<Box<dyn Fn() -> Uuid + Send + Sync>>,
+    pub(super) before_append: Vec<hooks::BeforeAppend>,
+    pub(super) after_commit: Vec<hooks::AfterCommit>,
+    /// Each value is an `Arc<T>`, under the id of `T`.
+    services: HashMap<TypeId, Box<dyn Any + Send + Sync>>,
+    pub(crate) cache_capacity: usize,
+    pub(crate) retry: RetryPolicy,
+    pub(crate) poll_interval: Duration,
+    pub(crate) sql_timeout: Duration,
+}
+
+impl Config {
+    pub(crate) fn service<T: ?Sized + 'static>(&self) -> Option<&T> {
+        self.services.get(&TypeId::of::<T>())?.downcast_ref::<Arc<T>>().map(|service| &**service)
+    }
+}
+
+/// The settings of a [`Store`].
+///
+/// ```
+/// use factstr::{Store, Timestamp};
+///
+/// # #[tokio::main] async fn main() -> Result<(), factstr::Error> {
+/// let noon: Timestamp = "2026-03-01T12:00:00Z".parse()?;
+/// let store = Store::builder().clock(move || noon).cache_capacity(1_000).open("memory:").await?;
+/// assert_eq!(store.now(), noon);
+/// # Ok(()) }
+/// ```
+#[must_use]
+pub struct StoreBuilder {
+    config: Config,
+    open: OpenOptions,
+}
+
+impl Default for StoreBuilder {
+    fn default() -> Self {
+        let config = Config {
+            clock: Box::new(Timestamp::now),
+            id_generator: None,
+            before_append: Vec::new(),
+            after_commit: Vec::new(),
+            services: HashMap::new(),
+            cache_capacity: 10_000,
+            retry: RetryPolicy::default(),
+            poll_interval: Duration::from_millis(100),
+            sql_timeout: Duration::from_secs(60),
+        };
+        Self { config, open: OpenOptions::default() }
+    }
+}
+
+impl StoreBuilder {
+    /// Replaces the clock that stamps events and that commands read.
+    pub fn clock(mut self, clock: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
+        self.config.clock = Box::new(clock);
+        self
+    }
+
+    /// Replaces UUIDv7 as the source of event ids. An append whose id is already stored fails.
+    pub fn id_generator(mut self, generator: impl Fn() -> Uuid + Send + Sync + 'static) -> Self {
+        self.config.id_generator = Some(Box::new(generator));
+        self
+    }
+
+    /// Supplies the value for command parameters marked `#[service]` of type `&T`.
+    pub fn service<T: Send + Sync + 'static>(self, service: T) -> Self {
+        self.shared_service(Arc::new(service))
+    }
+
+    /// As [`service`](Self::service), for a value that is shared or a trait object:
+    /// `shared_service::<dyn Rates>(Arc::new(FixedRates))`.
+    pub fn shared_service<T: ?Sized + Send + Sync + 'static>(mut self, service: Arc<T>) -> Self {
+        self.config.services.insert(TypeId::of::<T>(), Box::new(service));
+        self
+    }
+
+    /// Adds a hook that can check, change or refuse the events of each append. See [`Draft`].
+    pub fn before_append<F>(mut self, hook: impl Fn(Draft) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Draft, BoxError>> + Send + 'static,
+    {
+        self.config.before_append.push(Box::new(move |draft| hook(draft).boxed()));
+        self
+    }
+
+    /// Adds a hook that sees each commit of this store once it is durable, in order.
+    ///
+    /// It runs on the writer's thread, so keep it short. A crash can come between the commit and the hook:
+    /// for work that must happen, use a [`reactor`](macro@crate::reactor).
+    pub fn after_commit(mut self, hook: impl Fn(&[EventRecord]) + Send + Sync + 'static) -> Self {
+        self.config.after_commit.push(Box::new(hook));
+        self
+    }
+
+    /// How many states stay in memory; 10,000 unless set. With 0, every command reads its states.
+    pub fn cache_capacity(mut self, states: usize) -> Self {
+        self.config.cache_capacity = states;
+        self
+    }
+
+    /// How commands retry after a conflict, unless their options say otherwise.
+    pub fn retry(mut self, policy: RetryPolicy) -> Self {
+        self.config.retry = policy;
+        self
+    }
+
+    /// How often an idle subscriber looks for events that nothing announced; 100 ms unless set.
+    pub fn poll_interval(mut self, interval: Duration) -> Self {
+        self.config.poll_interval = interval.max(Duration::from_millis(1));
+        self
+    }
+
+    /// How long one closure or handler of yours may keep a SQL transaction open; 60 seconds unless set.
+    pub fn sql_timeout(mut self, timeout: Duration) -> Self {
+        self.config.sql_timeout = timeout;
+        self
+    }
+
+    /// How long an append waits for another process's write lock; 60 seconds unless set.
+    pub fn lock_timeout(self, timeout: Duration) -> Self {
+        Self { open: self.open.lock_timeout(timeout), ..self }
+    }
+
+    /// With false, opening runs no DDL: it checks the format, and a missing store is an error.
+    pub fn create(self, create: bool) -> Self {
+        Self { open: self.open.create(create), ..self }
+    }
+
+    /// Opens `memory:`, a SQLite file, or a `postgres://` URL.
+    pub async fn open(self, location: impl AsRef<OsStr>) -> Result<Store> {
+        let backend = backend::open(location.as_ref().to_owned(), &self.open).await?;
+        self.open_backend(backend).await
+    }
+
+    /// Opens a store on any backend.
+    pub async fn open_backend(self, backend: Arc<dyn Backend>) -> Result<Store> {
+        Store::start(backend, self.config).await
+    }
+}
+
+impl fmt::Debug for StoreBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("StoreBuilder").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,177 @@
+//! The registered catalog, which every writer in every process enforces.
+
+use std::sync::Arc;
+
+use factstr_schema::{Catalog, CatalogValidator, Mismatch, Report};
+
+use super::{
+    Core, Store,
+    entries::Space,
+    settings::{Registration, Settings},
+    tx::{Source, Tx},
+};
+use crate::{
+    EventRecord, NewEvent, Payload,
+    error::{Error, ErrorKind, Result},
+    log::keys,
+};
+
+const CATALOG: Space = Space("catalog");
+const CURRENT: &str = "current";
+
+/// How [`Store::register_catalog`] treats a catalog.
+#[derive(Debug, Clone, Copy, Default)]
+#[must_use]
+pub struct CatalogOptions {
+    strict: Option<bool>,
+    force: bool,
+}
+
+impl CatalogOptions {
+    /// Refuses a breaking change, and keeps the store as strict as it was.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether events of a type that the catalog does not list are refused.
+    pub fn strict(self, strict: bool) -> Self {
+        Self { strict: Some(strict), ..self }
+    }
+
+    /// Whether to replace the registered catalog even if the change is breaking.
+    pub fn force(self, force: bool) -> Self {
+        Self { force, ..self }
+    }
+}
+
+pub(crate) struct Rules {
+    registration: Registration,
+    validator: CatalogValidator,
+}
+
+impl Rules {
+    fn new(registration: Registration, text: Option<&str>) -> Result<Self> {
+        Ok(Self { registration, validator: CatalogValidator::new(&parse(text)?).map_err(damaged)? })
+    }
+
+    pub(crate) fn check(&self, record: &EventRecord) -> Result<()> {
+        self.check_parts(&record.event_type, record.schema_version, &record.payload)
+    }
+
+    fn check_parts(&self, event_type: &str, version: u32, payload: &Payload) -> Result<()> {
+        let context =
+            format_args!("event {event_type:?} version {version} does not fit the registered catalog");
+        match self.validator.validate(event_type, version, &payload.to_value()?) {
+            Err(Mismatch::UnknownType) if !self.registration.strict => Ok(()),
+            Err(Mismatch::Violation(violation)) => {
+                Err(Error::caused(ErrorKind::InvalidEvent, context, violation))
+            }
+            other => other.map_err(|mismatch| Error::caused(ErrorKind::InvalidEvent, context, mismatch)),
+        }
+    }
+}
+
+fn parse(text: Option<&str>) -> Result<Catalog> {
+    Catalog::from_json(text.unwrap_or_default()).map_err(damaged)
+}
+
+fn damaged(cause: factstr_schema::CatalogError) -> Error {
+    Error::caused(ErrorKind::Corrupt, "the registered catalog cannot be read", cause)
+}
+
+fn digest(text: &str) -> String {
+    format!("{:016x}", keys::digest([text]))
+}
+
+impl Core {
+    /// The rules of a registration, if they are compiled already.
+    pub(super) fn known_rules(&self, registration: &Registration) -> Option<Arc<Rules>> {
+        self.rules.lock().clone().filter(|rules| rules.registration == *registration)
+    }
+
+    pub(super) async fn rules(&self, tx: &Tx, settings: &Settings) -> Result<Option<Arc<Rules>>> {
+        let Some(registration) = &settings.catalog else { return Ok(None) };
+        if let Some(rules) = self.known_rules(registration) {
+            return Ok(Some(rules));
+        }
+        let text = tx.get().await?.entry(CATALOG.0, CURRENT).await?;
+        self.compile_rules(registration, text.as_deref()).map(Some)
+    }
+
+    fn compile_rules(&self, registration: &Registration, text: Option<&str>) -> Result<Arc<Rules>> {
+        // Filed under the digest of the text itself, which may be newer than the registration if no lock was held.
+        let registration = Registration { digest: digest(text.unwrap_or_default()), ..*registration };
+        let rules = Arc::new(Rules::new(registration, text)?);
+        *self.rules.lock() = Some(rules.clone());
+        Ok(rules)
+    }
+}
+
+impl Store {
+    /// Stores the catalog. From then on every append from every process, raw or typed, must fit it.
+    ///
+    /// Returns what [`check`](crate::schema::check) found against the catalog it replaces. If that is not
+    /// safe, it fails with [`ErrorKind::BreakingChange`] unless forced. Stored events are not checked;
+    /// [`audit`](Self::audit) and [`verify`](Self::verify) do that.
+    pub async fn register_catalog(&self, catalog: &Catalog, options: CatalogOptions) -> Result<Report> {
+        CatalogValidator::new(catalog)
+            .map_err(|error| Error::caused(ErrorKind::InvalidInput, "invalid catalog", error))?;
+        let (core, catalog) = (self.core().clone(), catalog.clone());
+        self.locked(move |tx| async move {
+            let mut settings = Settings::clone(&Source::new(&core, Some(&tx)).head_and_settings().await?.1);
+            let old = tx.get().await?.entry(CATALOG.0, CURRENT).await?;
+            let old = match old.as_deref().map(|text| parse(Some(text))).transpose() {
+                Err(_) if options.force => None,
+                old => old?,
+            };
+            let report = factstr_schema::check(old.as_ref().unwrap_or(&catalog), &catalog);
+            if !report.is_safe() && !options.force {
+                return Err(ErrorKind::BreakingChange.error(format_args!(
+                    "the catalog cannot read everything that the registered one allows:\n{report}"
+                )));
+            }
+            let text = catalog.to_json();
+            let strict = options.strict.or(settings.catalog.map(|old| old.strict)).unwrap_or(false);
+            settings.catalog = Some(Registration { digest: digest(&text), strict });
+            tx.get().await?.set_entry(CATALOG.0, CURRENT, Some(&text)).await?;
+            settings.save(&tx).await?;
+            Ok(report)
+        })
+        .await
+    }
+
+    /// The registered catalog.
+    pub async fn catalog(&self) -> Result<Option<Catalog>> {
+        CATALOG.text(self, CURRENT).await?.map(|text| parse(Some(&text))).transpose()
+    }
+
+    /// Whether a catalog is registered as [strict](CatalogOptions::strict).
+    pub async fn is_strict(&self) -> Result<bool> {
+        Ok(self.source().head_and_settings().await?.1.catalog.as_ref().is_some_and(|catalog| catalog.strict))
+    }
+
+    /// Checks events against the limits and the registered catalog without storing them. There is one
+    /// result for each event.
+    pub async fn check_events(&self, events: &[NewEvent]) -> Result<Vec<Result<()>>> {
+        let rules = self.current_rules().await?;
+        let check = |event: &NewEvent| {
+            event.validate()?;
+            rules.as_ref().map_or(Ok(()), |rules| {
+                rules.check_parts(&event.event_type, event.schema_version, &event.payload)
+            })
+        };
+        Ok(events.iter().map(check).collect())
+    }
+
+    pub(crate) async fn current_rules(&self) -> Result<Option<Arc<Rules>>> {
+        let settings = self.source().head_and_settings().await?.1;
+        let Some(registration) = &settings.catalog else { return Ok(None) };
+        match self.core().known_rules(registration) {
+            Some(rules) => Ok(Some(rules)),
+            None => self
+                .core()
+                .compile_rules(registration, CATALOG.text(self, CURRENT).await?.as_deref())
+                .map(Some),
+        }
+    }
+}

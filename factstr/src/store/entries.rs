@@ -1,0 +1,90 @@
+//! JSON values kept beside the log, by space and key.
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Store, tx::Tx};
+use crate::error::{Error, ErrorKind, Result};
+
+/// The names are stored.
+#[derive(Clone, Copy)]
+pub(crate) struct Space(pub(crate) &'static str);
+
+pub(crate) fn to_json(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value)
+        .map_err(|error| Error::caused(ErrorKind::Storage, "cannot write an entry", error))
+}
+
+impl Space {
+    pub(crate) fn parse<T: DeserializeOwned>(self, key: &str, text: &str) -> Result<T> {
+        serde_json::from_str(text).map_err(|error| {
+            Error::caused(ErrorKind::Corrupt, format_args!("the {} entry {key:?} is damaged", self.0), error)
+        })
+    }
+
+    pub(crate) async fn text(self, store: &Store, key: &str) -> Result<Option<String>> {
+        Ok(store.core().backend()?.entries(self.0, key..=key, 1).await?.pop().map(|(_, value)| value))
+    }
+
+    pub(crate) async fn get<T: DeserializeOwned>(self, store: &Store, key: &str) -> Result<Option<T>> {
+        self.text(store, key).await?.map(|text| self.parse(key, &text)).transpose()
+    }
+
+    /// Shows `visit` the key and text of each entry whose key starts with `prefix`, a page at a time.
+    pub(crate) async fn for_each(
+        self,
+        store: &Store,
+        prefix: &str,
+        mut visit: impl FnMut(String, String) -> Result<()>,
+    ) -> Result<()> {
+        const PAGE: usize = 256;
+        let end = format!("{prefix}{}", char::MAX.to_string().repeat(crate::limits::MAX_NAME_BYTES / 4));
+        let mut from = prefix.to_owned();
+        loop {
+            let page = store.core().backend()?.entries(self.0, from.as_str()..=end.as_str(), PAGE).await?;
+            // Keys hold no NUL, so this is the least key after the last one.
+            let next = page.last().filter(|_| page.len() == PAGE).map(|(key, _)| format!("{key}\u{1}"));
+            page.into_iter().try_for_each(|(key, text)| visit(key, text))?;
+            let Some(next) = next else { return Ok(()) };
+            from = next;
+        }
+    }
+
+    pub(crate) async fn list<T: DeserializeOwned>(
+        self,
+        store: &Store,
+        prefix: &str,
+    ) -> Result<Vec<(String, T)>> {
+        let mut found = Vec::new();
+        self.for_each(store, prefix, |key, text| {
+            self.parse(&key, &text).map(|value| found.push((key, value)))
+        })
+        .await?;
+        Ok(found)
+    }
+
+    /// Reads an entry and keeps others from changing it until the transaction ends.
+    pub(crate) async fn lock<T: DeserializeOwned>(self, tx: &Tx, key: &str) -> Result<Option<T>> {
+        let text = tx.get().await?.entry(self.0, key).await?;
+        text.map(|text| self.parse(key, &text)).transpose()
+    }
+
+    pub(crate) async fn set(self, tx: &Tx, key: &str, value: &impl Serialize) -> Result<()> {
+        let text = to_json(value)?;
+        tx.get().await?.set_entry(self.0, key, Some(&text)).await
+    }
+
+    pub(crate) async fn remove(self, tx: &Tx, key: &str) -> Result<()> {
+        tx.get().await?.set_entry(self.0, key, None).await
+    }
+
+    pub(crate) async fn remove_all(self, store: &Store, keys: Vec<String>) -> Result<()> {
+        store
+            .unlocked(move |tx| async move {
+                for key in &keys {
+                    self.remove(&tx, key).await?;
+                }
+                Ok(())
+            })
+            .await
+    }
+}

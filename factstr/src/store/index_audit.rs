@@ -1,0 +1,235 @@
+//! Comparing the index with the log that it is derived from, in bounded memory.
+//!
+//! The index is ordered by key and the log by sequence number. So one pass over each adds up a checksum
+//! for every stretch of the log, and only the stretches that disagree are compared row by row.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+};
+
+use super::{Store, settings, settings::Settings};
+use crate::{
+    EventRecord,
+    backend::{IndexRow, Scan, Selection},
+    error::{ErrorKind, Result},
+    log::Subject,
+};
+
+const STRETCH: u64 = 1024;
+/// How many stretches are compared with each further pass over the index.
+const STRETCHES_PER_PASS: usize = 512;
+const ROWS_PER_PAGE: usize = 16_384;
+
+/// What [`Store::rebuild_index`] changed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct IndexRepair {
+    /// Rows that were missing.
+    pub added: u64,
+    /// Rows that no event accounts for.
+    pub removed: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Differences {
+    pub(crate) missing: Vec<IndexRow>,
+    pub(crate) stray: Vec<IndexRow>,
+}
+
+pub(crate) struct IndexAudit<'a> {
+    store: &'a Store,
+    pub(crate) head: u64,
+    settings: Arc<Settings>,
+    hasher: RandomState,
+    /// For each stretch, the checksum of what the log implies less that of what the index holds.
+    balance: BTreeMap<u64, u64>,
+}
+
+fn stretch_of(sequence_number: u64) -> u64 {
+    sequence_number / STRETCH
+}
+
+impl<'a> IndexAudit<'a> {
+    pub(crate) async fn begin(store: &'a Store) -> Result<Self> {
+        let (head, settings) = store.source().head_and_settings().await?;
+        Ok(Self {
+            store,
+            head: head.sequence_number(),
+            settings,
+            hasher: RandomState::new(),
+            balance: BTreeMap::new(),
+        })
+    }
+
+    /// Counts in one record of the log. Give it each one up to the head.
+    pub(crate) fn expect(&mut self, record: &EventRecord) {
+        for row in self.settings.index_rows(&Subject::new(record), 0).unwrap_or_default() {
+            let balance = self.balance.entry(stretch_of(row.sequence_number)).or_default();
+            *balance = balance.wrapping_add(self.hasher.hash_one(row));
+        }
+    }
+
+    /// Reads the index, and keeps the stretches that disagree with the log.
+    pub(crate) async fn weigh_index(&mut self) -> Result<()> {
+        let (hasher, balance) = (&self.hasher, &mut self.balance);
+        for_each_row(self.store, |row| {
+            let balance = balance.entry(stretch_of(row.sequence_number)).or_default();
+            *balance = balance.wrapping_sub(hasher.hash_one(row));
+        })
+        .await?;
+        self.balance.retain(|_, balance| *balance != 0);
+        Ok(())
+    }
+
+    /// The differences in the next few of those stretches.
+    pub(crate) async fn next_differences(&mut self) -> Result<Option<Differences>> {
+        let stretches: BTreeSet<u64> = std::iter::from_fn(|| self.balance.pop_first())
+            .take(STRETCHES_PER_PASS)
+            .map(|(at, _)| at)
+            .collect();
+        if stretches.is_empty() {
+            return Ok(None);
+        }
+        let mut held = BTreeSet::new();
+        for_each_row(self.store, |row| {
+            _ = stretches.contains(&stretch_of(row.sequence_number)) && held.insert(row)
+        })
+        .await?;
+        // Read after the index, these account for every row that writers have added meanwhile.
+        let (head, now) = self.store.source().head_and_settings().await?;
+        let required: Vec<&str> = self
+            .settings
+            .fields
+            .keys()
+            .map(String::as_str)
+            .filter(|field| self.settings.is_complete(field))
+            .collect();
+        let (mut missing, mut unreadable) = (Vec::new(), BTreeSet::new());
+        for stretch in stretches {
+            let (mut after, through) = (
+                (stretch * STRETCH).saturating_sub(1),
+                (stretch * STRETCH + (STRETCH - 1)).min(head.sequence_number()),
+            );
+            while after < through {
+                for (number, record) in self.store.salvage(&mut after, through).await? {
+                    let rows = record.and_then(|record| {
+                        let event = Subject::new(&record);
+                        Ok((
+                            settings::rows_for(&event, required.iter().copied())?,
+                            now.index_rows(&event, 0)?,
+                        ))
+                    });
+                    let Ok((needed, allowed)) = rows else {
+                        unreadable.insert(number);
+                        continue;
+                    };
+                    missing
+                        .extend(needed.into_iter().filter(|row| number <= self.head && !held.contains(row)));
+                    allowed.iter().for_each(|row| _ = held.remove(row));
+                }
+            }
+        }
+        // The rows of a damaged event stay, so that queries go on reporting it.
+        Ok(Some(Differences {
+            missing,
+            stray: held.into_iter().filter(|row| !unreadable.contains(&row.sequence_number)).collect(),
+        }))
+    }
+}
+
+async fn for_each_row(store: &Store, mut visit: impl FnMut(IndexRow)) -> Result<()> {
+    let mut after = IndexRow::START;
+    loop {
+        let rows = store.core().backend()?.index_rows(after, ROWS_PER_PAGE).await?;
+        let Some(&last) = rows.last() else { return Ok(()) };
+        rows.into_iter().for_each(&mut visit);
+        after = last;
+    }
+}
+
+impl Store {
+    /// Derives the index from the log again, and corrects the rows that differ. Writers and readers go on.
+    pub async fn rebuild_index(&self) -> Result<IndexRepair> {
+        for field in self.indexes().await? {
+            self.add_index(&field.name).await?;
+        }
+        let mut audit = IndexAudit::begin(self).await?;
+        let mut after = 0;
+        while after < audit.head {
+            self.salvage(&mut after, audit.head)
+                .await?
+                .iter()
+                .flat_map(|(_, record)| record)
+                .for_each(|record| audit.expect(record));
+        }
+        audit.weigh_index().await?;
+        let mut repair = IndexRepair::default();
+        while let Some(Differences { mut missing, stray }) = audit.next_differences().await? {
+            missing.sort_unstable();
+            for rows in missing.chunks(ROWS_PER_PAGE).map(<[_]>::to_vec).collect::<Vec<_>>() {
+                repair.added += rows.len() as u64;
+                self.locked(|tx| async move { tx.get().await?.insert(&[], &rows).await }).await?;
+            }
+            for rows in stray.chunks(ROWS_PER_PAGE).map(<[_]>::to_vec).collect::<Vec<_>>() {
+                repair.removed += self.remove_stray(rows).await?;
+            }
+        }
+        Ok(repair)
+    }
+
+    /// A row past the head may have become true since, so each is judged again under the lock.
+    async fn remove_stray(&self, mut rows: Vec<IndexRow>) -> Result<u64> {
+        let core = self.core().clone();
+        self.locked(|tx| async move {
+            let source = super::tx::Source::new(&core, Some(&tx));
+            let numbers: BTreeSet<u64> = rows.iter().map(|row| row.sequence_number).collect();
+            let mut genuine = BTreeSet::new();
+            for number in numbers {
+                let reading = source.read(&[Scan { needs_payloads: true, ..Scan::probe(number) }]).await?;
+                for record in reading.pages.iter().flatten() {
+                    genuine.extend(
+                        core.settings_from(reading.settings.clone())?.index_rows(&Subject::new(record), 0)?,
+                    );
+                }
+            }
+            rows.retain(|row| !genuine.contains(row));
+            tx.get().await?.delete_index_rows(&rows).await.map(|()| rows.len() as u64)
+        })
+        .await
+    }
+
+    /// The next page of a log that may be damaged, and moves `after` past it. An unreadable event is an error
+    /// under its number; a missing one is left out.
+    pub(crate) async fn salvage(
+        &self,
+        after: &mut u64,
+        through: u64,
+    ) -> Result<Vec<(u64, Result<EventRecord>)>> {
+        let read = async |after: u64, through: u64| {
+            let scan = Scan { after, through, ..Scan::new(Selection::All) };
+            Ok::<_, crate::Error>(self.source().read(&[scan]).await?.pages.pop().unwrap_or_default())
+        };
+        match read(*after, through).await {
+            Ok(page) => {
+                *after = page.last().map_or(through, |last| last.sequence_number);
+                Ok(page.into_iter().map(|record| (record.sequence_number, Ok(record))).collect())
+            }
+            Err(error) if error.kind() == ErrorKind::Corrupt => {
+                let mut page = Vec::new();
+                for number in *after + 1..=through.min(*after + STRETCH) {
+                    page.extend(match read(number - 1, number).await {
+                        Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
+                        found => {
+                            found.map(|mut found| found.pop()).transpose().map(|record| (number, record))
+                        }
+                    });
+                    *after = number;
+                }
+                Ok(page)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! The [`Store`]: appends, reads and the index, written once above the backend.
+
+mod append;
+mod builder;
+mod catalog;
+pub(crate) mod entries;
+mod hooks;
+mod index;
+pub(crate) mod index_audit;
+mod proofs;
+mod read;
+mod retry;
+mod settings;
+mod sql;
+mod sql_row;
+mod transfer;
+pub(crate) mod tx;
+pub(crate) mod user_code;
+pub(crate) mod walk;
+pub(crate) mod writer;
+
+use std::{
+    any::{Any, TypeId},
+    collections::{HashMap, HashSet},
+    ffi::OsStr,
+    fmt,
+    sync::{
+        Arc, Once,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+pub use append::{Append, AppendResult};
+pub(crate) use append::{Committed, Condition};
+pub use builder::StoreBuilder;
+pub use catalog::CatalogOptions;
+pub use hooks::Draft;
+pub use index::IndexedField;
+pub use index_audit::IndexRepair;
+use parking_lot::{Mutex, RwLock};
+pub use read::{QueryResult, RecordStream};
+pub use retry::RetryPolicy;
+pub use sql::Sql;
+use tokio::sync::{OnceCell, watch};
+use tokio_util::{
+    sync::{CancellationToken, DropGuard},
+    task::TaskTracker,
+};
+
+use crate::{
+    Timestamp,
+    backend::Backend,
+    error::{ErrorKind, Result},
+};
+
+/// One append-only log, with everything that reads and writes it. Clones share one writer and one cache,
+/// so open it once and clone it freely.
+///
+/// ```
+/// use factstr::{EventQuery, NewEvent, Store};
+/// use serde_json::json;
+///
+/// # #[tokio::main] async fn main() -> Result<(), factstr::Error> {
+/// let store = Store::open("memory:").await?;
+/// let claims = EventQuery::for_event_types(["name-claimed"]);
+/// let claim = || [NewEvent::new("name-claimed", json!({"name": "ada"}))];
+///
+/// let seen = store.query(&claims).await?.current_context_version;
+/// store.append_if(claim(), &claims, seen).await?;
+/// let late = store.append_if(claim(), &claims, seen).await.unwrap_err();
+/// assert_eq!(late.conflict().unwrap().actual_context_version, Some(1));
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Store(Arc<Inner>);
+
+/// Dropped with the last clone of the store, which lets the writer finish and stop.
+struct Inner {
+    core: Arc<Core>,
+    writer: writer::Writer,
+    proofs: proofs::Proofs,
+    tasks: TaskTracker,
+    closing: CancellationToken,
+    _close_on_drop: DropGuard,
+    closed: OnceCell<()>,
+    listening: Once,
+    extensions: RwLock<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
+}
+
+/// What the writer's thread shares with callers.
+pub(crate) struct Core {
+    backend: Arc<dyn Backend>,
+    pub(crate) config: builder::Config,
+    closed: AtomicBool,
+    /// The settings last seen. Every use is confirmed against those of the snapshot or the lock.
+    settings: RwLock<Arc<settings::Settings>>,
+    rules: Mutex<Option<Arc<catalog::Rules>>>,
+    warned_fields: Mutex<HashSet<String>>,
+    grown: watch::Sender<()>,
+    pub(crate) inline: RwLock<Vec<Arc<dyn writer::Inline>>>,
+}
+
+tokio::task_local! {
+    static BACKGROUND_OF: usize;
+}
+
+impl Core {
+    pub(crate) fn backend(&self) -> Result<&dyn Backend> {
+        if self.closed.load(Ordering::Acquire) { Err(closed()) } else { Ok(&*self.backend) }
+    }
+
+    fn identity(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
+pub(crate) fn closed() -> crate::Error {
+    ErrorKind::Closed.error("the store is closed")
+}
+
+impl Store {
+    /// Opens `memory:`, a SQLite file, or a `postgres://` URL, and creates the store if it is missing.
+    /// It needs a tokio runtime with timers and I/O; without one, use [`blocking::Store`](crate::blocking::Store).
+    pub async fn open(location: impl AsRef<OsStr>) -> Result<Self> {
+        Self::builder().open(location).await
+    }
+
+    /// Starts on a store with settings: services, hooks, a clock, timeouts.
+    pub fn builder() -> StoreBuilder {
+        StoreBuilder::default()
+    }
+
+    async fn start(backend: Arc<dyn Backend>, config: builder::Config) -> Result<Self> {
+        let settings = settings::Settings::parse(backend.read(&[]).await?.settings)?;
+        let core = Arc::new(Core {
+            backend,
+            config,
+            closed: AtomicBool::new(false),
+            settings: RwLock::new(Arc::new(settings)),
+            rules: Mutex::default(),
+            warned_fields: Mutex::default(),
+            grown: watch::Sender::new(()),
+            inline: RwLock::default(),
+        });
+        let closing = CancellationToken::new();
+        Ok(Self(Arc::new(Inner {
+            writer: writer::Writer::start(core.clone())?,
+            core,
+            proofs: proofs::Proofs::default(),
+            tasks: TaskTracker::new(),
+            _close_on_drop: closing.clone().drop_guard(),
+            closing,
+            closed: OnceCell::new(),
+            listening: Once::new(),
+            extensions: RwLock::default(),
+        })))
+    }
+
+    /// The time on the store's clock.
+    pub fn now(&self) -> Timestamp {
+        (self.core().config.clock)()
+    }
+
+    /// Stops subscribers once their deliveries in flight are done, commits the appends that are waiting,
+    /// and releases files and connections. From then on every clone fails with [`ErrorKind::Closed`].
+    ///
+    /// Acknowledged appends are durable without it. Called from a subscriber's handler, it starts the
+    /// closing and returns at once.
+    pub async fn close(&self) {
+        let store = self.clone();
+        let finished = tokio::spawn(async move {
+            let steps = || async {
+                store.0.closing.cancel();
+                store.0.tasks.close();
+                store.0.tasks.wait().await;
+                store.0.writer.drain().await;
+            };
+            store.0.closed.get_or_init(steps).await;
+        });
+        if !self.is_in_background_task() && !self.0.writer.is_current_thread() {
+            _ = finished.await;
+        }
+    }
+
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        &self.0.core
+    }
+
+    /// Cancelled when closing begins.
+    pub(crate) fn closing(&self) -> &CancellationToken {
+        &self.0.closing
+    }
+
+    /// Runs background work that `close` waits for, so it must end soon after [`closing`](Self::closing).
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.0.tasks.spawn(BACKGROUND_OF.scope(self.core().identity(), work));
+    }
+
+    fn is_in_background_task(&self) -> bool {
+        BACKGROUND_OF.try_with(|&owner| owner == self.core().identity()).unwrap_or(false)
+    }
+
+    /// Changes when the log may have grown, here or in another process.
+    pub(crate) fn growth(&self) -> watch::Receiver<()> {
+        self.0.listening.call_once(|| {
+            let (core, closing) = (self.core().clone(), self.closing().clone());
+            self.spawn(async move {
+                while closing.run_until_cancelled(core.backend.announced()).await.is_some() {
+                    core.grown.send_replace(());
+                }
+            });
+        });
+        self.core().grown.subscribe()
+    }
+
+    /// State that a higher layer keeps for each store.
+    pub(crate) fn extension<T: Any + Send + Sync>(&self, create: impl FnOnce() -> T) -> Arc<T> {
+        let known = self.0.extensions.read().get(&TypeId::of::<T>()).cloned();
+        let value = known.unwrap_or_else(|| {
+            self.0.extensions.write().entry(TypeId::of::<T>()).or_insert_with(|| Arc::new(create())).clone()
+        });
+        value.downcast().unwrap_or_else(|_| unreachable!("an extension is filed under its own type"))
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,65 @@
+//! Bringing in history from elsewhere.
+
+use std::sync::Arc;
+
+use super::{Append, AppendResult, Condition, Store, writer::Prepared};
+use crate::{
+    EventRecord, NewEvent,
+    error::{ErrorKind, Result},
+    log::Matcher,
+};
+
+impl Store {
+    /// Appends several commits in one transaction: all of them, or none.
+    ///
+    /// Each passes the hooks and the catalog like any append, and together they must fit the limits of one
+    /// commit. Give the events ids, and [`find_events`](Self::find_events) tells which are in already.
+    pub async fn import(&self, commits: impl IntoIterator<Item = Vec<NewEvent>>) -> Result<AppendResult> {
+        let commits: Vec<_> = commits.into_iter().collect();
+        let mut all = Prepared::new(Vec::new(), None);
+        for commit in commits {
+            all.extend(self.prepare(Append::new(commit), Vec::new()).await?)?;
+        }
+        self.submit_some(all).await
+    }
+
+    /// Stores records from a backup exactly as they are, in one transaction.
+    ///
+    /// They must be whole commits that continue the log, and together fit the limits of one commit. If the
+    /// log does not end just before them, it fails with [`ErrorKind::Conflict`]. They are history already,
+    /// so neither `before_append` hooks nor the catalog can refuse them.
+    pub async fn restore(&self, records: Vec<EventRecord>) -> Result<AppendResult> {
+        let head = records.first().map_or(0, |first| first.sequence_number.saturating_sub(1));
+        let condition = Condition {
+            matcher: Arc::new(Matcher::all()),
+            expected: (head > 0).then_some(head),
+            known_through: None,
+        };
+        let mut prepared = Prepared::new(vec![condition], None);
+        (prepared.ids_may_repeat, prepared.is_history) = (true, true);
+        let (last, mut commit_end) = (head.saturating_add(records.len() as u64), head);
+        for (record, number) in records.into_iter().zip(1_u64..) {
+            let (found, end) = (record.sequence_number, record.commit_end);
+            let continues =
+                if commit_end < found { (found..=last).contains(&end) } else { end == commit_end };
+            if Some(found) != head.checked_add(number) || !continues {
+                return Err(ErrorKind::InvalidInput.error(format_args!(
+                    "{} is out of sequence, or its commit is not whole",
+                    record.label()
+                )));
+            }
+            commit_end = end;
+            let size =
+                record.check().map_err(|error| error.context(format_args!("sequence number {found}")))?;
+            prepared.push(EventRecord { sequence_number: number, commit_end: end - head, ..record }, size)?;
+        }
+        self.submit_some(prepared).await
+    }
+
+    async fn submit_some(&self, prepared: Prepared) -> Result<AppendResult> {
+        if prepared.records.is_empty() {
+            return Err(ErrorKind::InvalidInput.error("there are no events to store"));
+        }
+        Ok(self.submit(prepared, None).await?.result())
+    }
+}

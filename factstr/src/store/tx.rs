@@ -1,0 +1,124 @@
+//! A backend's transaction behind a handle that can be shared with the user's code.
+
+use std::{
+    ops::{Deref, DerefMut},
+    sync::Arc,
+};
+
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
+
+use super::{Core, Store, settings::Settings};
+use crate::{
+    Cursor,
+    backend::{Reading, Scan, Transaction},
+    error::{ErrorKind, Result},
+};
+
+#[derive(Clone)]
+pub(crate) struct Tx(Arc<Mutex<Option<Open>>>);
+
+/// A named type, because the compiler cannot prove a guard of a bare trait object `Send` across an await.
+pub(crate) struct Open(Box<dyn Transaction>);
+
+impl Deref for Open {
+    type Target = dyn Transaction;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.0
+    }
+}
+
+impl DerefMut for Open {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut *self.0
+    }
+}
+
+impl Tx {
+    pub(super) fn new(transaction: Box<dyn Transaction>) -> Self {
+        Self(Arc::new(Mutex::new(Some(Open(transaction)))))
+    }
+
+    pub(crate) async fn get(&self) -> Result<MappedMutexGuard<'_, Open>> {
+        MutexGuard::try_map(self.0.lock().await, Option::as_mut).map_err(|_| ended())
+    }
+
+    /// Commits if the work succeeded, and rolls back if not. Handles that outlive this get errors.
+    pub(super) async fn finish<T>(self, work: Result<T>) -> Result<T> {
+        let Open(transaction) = self.0.lock().await.take().ok_or_else(ended)?;
+        match &work {
+            Ok(_) => transaction.commit().await?,
+            Err(_) => transaction.rollback().await,
+        }
+        work
+    }
+
+    pub(super) async fn run<T, F: Future<Output = Result<T>>>(
+        self,
+        work: impl FnOnce(Self) -> F,
+    ) -> Result<T> {
+        let result = work(self.clone()).await;
+        self.finish(result).await
+    }
+}
+
+fn ended() -> crate::Error {
+    ErrorKind::InvalidInput.error("the transaction has ended")
+}
+
+/// Where a read goes: to a transaction, or to a snapshot of its own.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub(super) core: &'a Core,
+    tx: Option<&'a Tx>,
+}
+
+impl<'a> Source<'a> {
+    pub(crate) fn new(core: &'a Core, tx: Option<&'a Tx>) -> Self {
+        Self { core, tx }
+    }
+
+    pub(crate) async fn read(self, scans: &[Scan]) -> Result<Reading> {
+        let reading = match self.tx {
+            Some(tx) => tx.get().await?.read(scans).await?,
+            None => self.core.backend()?.read(scans).await?,
+        };
+        if reading.pages.len() != scans.len() {
+            return Err(ErrorKind::Storage.error("the backend did not return one page for each scan"));
+        }
+        Ok(reading)
+    }
+
+    pub(super) async fn head_and_settings(self) -> Result<(Cursor, Arc<Settings>)> {
+        let reading = self.read(&[]).await?;
+        Ok((reading.head, self.core.settings_from(reading.settings)?))
+    }
+}
+
+impl Store {
+    pub(crate) fn source(&self) -> Source<'_> {
+        Source::new(self.core(), None)
+    }
+
+    /// Runs work in a transaction under the write lock. It goes on even if the caller stops waiting.
+    pub(crate) async fn locked<T, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.0.writer.transact(work)?.await
+    }
+
+    /// Runs work on entries and SQL in a transaction, beside the writer if the backend allows that.
+    pub(crate) async fn unlocked<T, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.0.writer.refuse_reentry()?;
+        match self.core().backend()?.begin_unlocked().await? {
+            Some(transaction) => Tx::new(transaction).run(work).await,
+            None => self.locked(work).await,
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The one-round-trip path: conditions turned into guards that the backend checks against its index.
+
+use super::{
+    accepted::Accepted,
+    group,
+    pending::{Outcome, Pending, Prepared},
+};
+use crate::{
+    Cursor,
+    backend::{Guard, GuardedGroup, Requirement},
+    error::ErrorKind,
+    log::Matcher,
+    store::{Core, settings::Settings},
+};
+
+/// Stores and answers as many leading appends as it can, and returns the rest.
+pub(super) async fn write(core: &Core, mut group: Vec<Pending>) -> Vec<Pending> {
+    if !core.backend.prefers_guarded_appends() || !core.inline.read().is_empty() {
+        return group;
+    }
+    let Some((request, count)) = plan(core, &group) else { return group };
+    match core.backend.append_guarded(&request).await {
+        Ok(outcome) => {
+            let (mut head, end) = (outcome.head_before, outcome.head_before + outcome.stored);
+            let mut rest = group.into_iter().peekable();
+            while let Some(pending) =
+                rest.next_if(|pending| head + pending.append.records.len() as u64 <= end)
+            {
+                let records = pending.append.placed(head);
+                head += records.len() as u64;
+                pending.answer(core, Ok(Outcome::Stored(records)));
+            }
+            return rest.collect();
+        }
+        // The request may even arrive later. That is harmless: once the locked path has stored an append its ids
+        // are taken, and once it has found a conflict the guards fail too.
+        Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
+            group[..count].iter_mut().for_each(|pending| pending.in_doubt = true);
+        }
+        Err(error) if error.kind() == ErrorKind::Unavailable => {
+            group::abandon(std::mem::take(&mut group), &error)
+        }
+        Err(error) => tracing::debug!(%error, "the guarded append failed; trying under the lock"),
+    }
+    group
+}
+
+/// The request for the leading appends that guards can settle, and their number.
+fn plan(core: &Core, group: &[Pending]) -> Option<(GuardedGroup, usize)> {
+    let settings = core.last_settings();
+    let rules = match &settings.catalog {
+        Some(registration) => Some(core.known_rules(registration)?),
+        None => None,
+    };
+    let (mut accepted, mut guards, mut count) = (Accepted::new(&settings, 0), Vec::new(), 0);
+    for Pending { append, .. } in group {
+        let records_before = accepted.head;
+        let Some(requirements) = requirements(append, &settings, &mut accepted) else { break };
+        // The catalog known here may be out of date, so a refusal is left to the locked path.
+        let refused = rules
+            .as_ref()
+            .is_some_and(|rules| append.records.iter().any(|record| rules.check(record).is_err()));
+        if refused || accepted.push(append).is_err() {
+            break;
+        }
+        guards.extend(requirements.into_iter().map(|requirement| Guard { records_before, requirement }));
+        count += 1;
+    }
+    let (records, rows) = accepted.into_parts();
+    (count > 0).then(|| (GuardedGroup { settings: settings.text.clone(), records, rows, guards }, count))
+}
+
+fn requirements(
+    append: &Prepared,
+    settings: &Settings,
+    earlier: &mut Accepted<'_>,
+) -> Option<Vec<Requirement>> {
+    if append.sql.is_some() || append.ids_may_repeat {
+        return None;
+    }
+    let conditions = append.conditions.iter().map(|condition| (&*condition.matcher, condition.known_through));
+    let checks: Vec<(&Matcher, Option<Cursor>)> =
+        conditions.chain(append.repeat_of.as_deref().map(|key| (key, Some(Cursor::START)))).collect();
+    let mut requirements = Vec::new();
+    for (matcher, known_through) in checks {
+        let known_through = known_through?;
+        if !matches!(earlier.last_match(matcher), Ok(None)) {
+            return None;
+        }
+        let sequence_number = known_through.sequence_number();
+        if sequence_number > 0 {
+            requirements.push(Requirement::Holds(known_through));
+        }
+        match matcher.plan(|field| settings.is_complete(field)).keys {
+            Some(keys) => requirements
+                .extend(keys.into_iter().map(|key| Requirement::KeyUnusedAfter { key, sequence_number })),
+            None => requirements.push(Requirement::NothingAfter(sequence_number)),
+        }
+    }
+    Some(requirements)
+}

@@ -1,0 +1,140 @@
+//! Looking at named subscribers, waiting for them, and moving them, from any process.
+
+use std::time::Duration;
+
+use super::{
+    SubscriberKind,
+    checkpoint::{self, CHECKPOINTS, Checkpoint},
+    dead_letter::{self, DEAD_LETTERS},
+};
+use crate::{
+    Cursor, EventQuery, Store,
+    error::{ErrorKind, Result},
+};
+
+/// How a named subscriber is doing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Subscriber {
+    /// Its name.
+    pub name: String,
+    /// What it is.
+    pub kind: SubscriberKind,
+    /// The events it reads, if that is known.
+    pub query: Option<EventQuery>,
+    /// The sequence number up to which it is done.
+    pub position: u64,
+    /// How many events the log has after that, whether it reads them or not.
+    pub lag: u64,
+    /// The host, process and instance that holds its lease. An inline read model needs none.
+    pub owner: Option<String>,
+    /// Its last failure, until it next handles an event.
+    pub last_error: Option<String>,
+    /// A read model's version.
+    pub version: Option<u32>,
+    /// While a read model is being built, the position at which it will be done.
+    pub rebuilding_until: Option<u64>,
+    pub(crate) cursor: Cursor,
+}
+
+/// Where [`Store::reset_subscriber`] puts a checkpoint.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ResetTo {
+    /// Before the first event.
+    Beginning,
+    /// After the last event.
+    End,
+    /// After this sequence number.
+    Position(u64),
+}
+
+impl Store {
+    /// Every named subscriber, running or not, by name.
+    pub async fn subscribers(&self) -> Result<Vec<Subscriber>> {
+        let checkpoints = CHECKPOINTS.list::<Checkpoint>(self, "").await?;
+        let head = self.head().await?.sequence_number();
+        let describe = |(name, stored): (String, Checkpoint)| Subscriber {
+            name,
+            kind: stored.kind,
+            position: stored.cursor.sequence_number(),
+            lag: head.saturating_sub(stored.cursor.sequence_number()),
+            owner: stored.live_owner().map(|owner| owner.id.clone()),
+            version: (stored.kind == SubscriberKind::ReadModel).then_some(stored.version),
+            rebuilding_until: stored.rebuild_until,
+            cursor: stored.cursor,
+            query: stored.query,
+            last_error: stored.last_error,
+        };
+        Ok(checkpoints.into_iter().map(describe).collect())
+    }
+
+    /// Waits until the named subscriber, in whichever process, is done up to `position`. With the position of
+    /// your own commit, that is read-your-writes. Fails with [`ErrorKind::Timeout`].
+    pub async fn wait_for(&self, name: &str, position: u64, timeout: Duration) -> Result<()> {
+        crate::limits::check_name("subscriber's name", name)?;
+        let (mut moved, mut pause) = (checkpoint::moved(self).0.subscribe(), Duration::from_millis(1));
+        let started = tokio::time::Instant::now();
+        loop {
+            let seen = CHECKPOINTS.get::<Checkpoint>(self, name).await?;
+            if seen
+                .as_ref()
+                .is_some_and(|seen| !seen.needs_reset && seen.cursor.sequence_number() >= position)
+            {
+                return Ok(());
+            }
+            let Some(left) = timeout.checked_sub(started.elapsed()) else {
+                let status = seen.map_or("it has never been started".to_owned(), |seen| {
+                    let failure = seen.last_error.map(|error| format!(", after this failure: {error}"));
+                    format!("it is at {}{}", seen.cursor.sequence_number(), failure.unwrap_or_default())
+                });
+                return Err(ErrorKind::Timeout
+                    .error(format_args!("{name:?} did not reach {position} within {timeout:?}; {status}")));
+            };
+            _ = tokio::time::timeout(pause.min(left), moved.changed()).await;
+            pause = (pause * 2).min(self.core().config.poll_interval);
+        }
+    }
+
+    /// Moves a subscriber's checkpoint. If it is running, it goes on from there, and a reactor repeats its side
+    /// effects. A read model can only go to the beginning, which rebuilds it.
+    pub async fn reset_subscriber(&self, name: &str, to: ResetTo) -> Result<()> {
+        let head = self.head().await?;
+        let cursor = match to {
+            ResetTo::Beginning => Cursor::START,
+            ResetTo::End => head,
+            ResetTo::Position(position) => self.cursor_at(position).await?,
+        };
+        Checkpoint::update(self, name, move |checkpoint| {
+            if checkpoint.kind == SubscriberKind::ReadModel && cursor != Cursor::START {
+                return Err(ErrorKind::InvalidInput
+                    .error("a read model counts each event once, so it can only be reset to the beginning"));
+            }
+            checkpoint.reset(cursor, head);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Forgets a subscriber and its dead letters, which frees the name. One that is running ends with an error.
+    pub async fn remove_subscriber(&self, name: &str) -> Result<()> {
+        crate::limits::check_name("subscriber's name", name)?;
+        if CHECKPOINTS.text(self, name).await?.is_none() {
+            return Err(checkpoint::unknown(name));
+        }
+        let key = name.to_owned();
+        self.unlocked(|tx| async move {
+            // Taking the entry first keeps its owner from writing it back.
+            tx.get().await?.entry(CHECKPOINTS.0, &key).await?;
+            CHECKPOINTS.remove(&tx, &key).await
+        })
+        .await?;
+        let letters = self.dead_letters(name).await?;
+        DEAD_LETTERS
+            .remove_all(
+                self,
+                letters.iter().map(|letter| dead_letter::key(name, letter.sequence_number)).collect(),
+            )
+            .await
+    }
+}

@@ -1,0 +1,205 @@
+//! What the store remembers about a named subscriber.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::{
+    Cursor, EventQuery, Store, Timestamp,
+    error::{Error, ErrorKind, Result},
+    store::{entries::Space, tx::Tx},
+};
+
+pub(super) const CHECKPOINTS: Space = Space("subscriber");
+
+/// What uses a subscriber's name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum SubscriberKind {
+    /// A durable raw stream.
+    Stream,
+    /// A [`Reactor`](crate::Reactor).
+    Reactor,
+    /// A [`ReadModel`](crate::ReadModel).
+    ReadModel,
+    /// A cursor from another library, which the first subscriber with its name takes over.
+    Imported,
+}
+
+impl fmt::Display for SubscriberKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Stream => "stream",
+            Self::Reactor => "reactor",
+            Self::ReadModel => "read-model",
+            Self::Imported => "imported",
+        })
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Checkpoint {
+    pub(super) kind: SubscriberKind,
+    /// Only filters. An imported cursor may have none on record.
+    pub(super) query: Option<EventQuery>,
+    /// A read model's version.
+    pub(super) version: u32,
+    pub(super) cursor: Cursor,
+    /// A read model's tables must be reset before anything is applied.
+    pub(super) needs_reset: bool,
+    /// Where the log ended when the rebuild began, until the cursor gets there.
+    pub(super) rebuild_until: Option<u64>,
+    /// Rises whenever the name changes hands or is reset, so that the former owner's writes are refused.
+    pub(super) fence: u64,
+    pub(super) owner: Option<Owner>,
+    pub(super) last_error: Option<String>,
+    /// How many requests to retry a dead letter the owner has not served yet.
+    pub(super) retry_requests: u64,
+}
+
+/// The lease only decides when another process may take over. Safety comes from the fence, not from clocks.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Owner {
+    pub(super) id: String,
+    pub(super) expires_at: Timestamp,
+}
+
+/// Who a subscriber says it is.
+#[derive(Clone)]
+pub(super) struct Identity {
+    pub(super) name: String,
+    pub(super) kind: SubscriberKind,
+    pub(super) query: EventQuery,
+    pub(super) version: u32,
+}
+
+impl Checkpoint {
+    pub(super) fn new(kind: SubscriberKind, query: Option<&EventQuery>, cursor: Cursor) -> Self {
+        Self {
+            kind,
+            query: query.map(|query| EventQuery::all().with_filters(query.filters().to_vec())),
+            version: 0,
+            cursor,
+            needs_reset: false,
+            rebuild_until: None,
+            fence: 0,
+            owner: None,
+            last_error: None,
+            retry_requests: 0,
+        }
+    }
+
+    pub(super) fn live_owner(&self) -> Option<&Owner> {
+        self.owner.as_ref().filter(|owner| owner.expires_at > Timestamp::now())
+    }
+
+    pub(super) fn advance(&mut self, cursor: Cursor) {
+        self.cursor = cursor;
+        self.rebuild_until = self.rebuild_until.filter(|&until| until > cursor.sequence_number());
+    }
+
+    pub(super) fn finish_reset(&mut self) {
+        self.needs_reset = false;
+        self.advance(Cursor::START);
+    }
+
+    /// Moves the cursor and fences off the owner. A read model starts over.
+    pub(super) fn reset(&mut self, cursor: Cursor, head: Cursor) {
+        (self.cursor, self.owner, self.last_error) = (cursor, None, None);
+        self.fence += 1;
+        if self.kind == SubscriberKind::ReadModel {
+            (self.needs_reset, self.rebuild_until) = (true, Some(head.sequence_number()));
+        }
+    }
+
+    pub(super) async fn lock(tx: &Tx, name: &str) -> Result<Self> {
+        CHECKPOINTS.lock(tx, name).await?.ok_or_else(|| unknown(name))
+    }
+
+    pub(super) async fn read(store: &Store, name: &str) -> Result<Self> {
+        crate::limits::check_name("subscriber's name", name)?;
+        CHECKPOINTS.get(store, name).await?.ok_or_else(|| unknown(name))
+    }
+
+    /// Changes a checkpoint in a transaction of its own.
+    pub(super) async fn update<T: Send + 'static>(
+        store: &Store,
+        name: &str,
+        change: impl FnOnce(&mut Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        crate::limits::check_name("subscriber's name", name)?;
+        let name = name.to_owned();
+        store
+            .unlocked(|tx| async move {
+                let mut checkpoint = Self::lock(&tx, &name).await?;
+                let result = change(&mut checkpoint)?;
+                CHECKPOINTS.set(&tx, &name, &checkpoint).await.map(|()| result)
+            })
+            .await
+    }
+}
+
+pub(super) fn unknown(name: &str) -> Error {
+    ErrorKind::NotFound.error(format_args!("there is no subscriber named {name:?}"))
+}
+
+impl Identity {
+    /// The checkpoint that this subscriber goes on from, given the stored one. A new one starts at `start`.
+    pub(super) fn adopt(
+        &self,
+        stored: Option<Checkpoint>,
+        start: Cursor,
+        head: Cursor,
+    ) -> Result<Checkpoint> {
+        let mut checkpoint =
+            Checkpoint { version: self.version, ..Checkpoint::new(self.kind, Some(&self.query), start) };
+        let is_model = self.kind == SubscriberKind::ReadModel;
+        let Some(stored) = stored.filter(|stored| !is_model || stored.kind != SubscriberKind::Imported)
+        else {
+            checkpoint.reset(start, head);
+            return Ok(checkpoint);
+        };
+        let refuse = |problem: &str| {
+            Err(ErrorKind::Definition.error(format_args!("the subscriber {:?} {problem}", self.name)))
+        };
+        if ![self.kind, SubscriberKind::Imported].contains(&stored.kind) {
+            return refuse(&format!("is a {}; use another name, or remove that one", stored.kind));
+        }
+        self.check_version(&stored)?;
+        let (other_query, raised) =
+            (stored.query.is_some() && stored.query != checkpoint.query, stored.version < self.version);
+        match self.kind {
+            SubscriberKind::Stream if other_query => {
+                return refuse("was started with another query; use a new name, or remove it");
+            }
+            SubscriberKind::ReadModel if other_query && !raised => {
+                return refuse("reads other events than before; raise its `version`");
+            }
+            _ => {}
+        }
+        checkpoint = Checkpoint { kind: self.kind, query: checkpoint.query, version: self.version, ..stored };
+        if raised {
+            checkpoint.reset(Cursor::START, head);
+        }
+        Ok(checkpoint)
+    }
+
+    pub(super) fn check_version(&self, stored: &Checkpoint) -> Result<()> {
+        if stored.version <= self.version {
+            return Ok(());
+        }
+        Err(ErrorKind::Definition.error(format_args!(
+            "the read model {:?} is at version {}, newer than this code's {}; to go back, remove the subscriber",
+            self.name, stored.version, self.version
+        )))
+    }
+}
+
+/// Signals that a checkpoint has moved in this process, so that waiters need not sit out their poll.
+pub(super) struct Moved(pub(super) watch::Sender<()>);
+
+pub(super) fn moved(store: &Store) -> std::sync::Arc<Moved> {
+    store.extension(|| Moved(watch::Sender::new(())))
+}

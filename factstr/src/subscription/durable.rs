@@ -1,0 +1,264 @@
+//! The life of a named subscriber: own the name or stand by, deliver, and deal with failures.
+
+use std::{sync::Arc, time::Instant};
+
+use tracing::Instrument;
+
+use super::{
+    Subscription,
+    checkpoint::{CHECKPOINTS, Checkpoint},
+    consumer::{Consumer, Delivery, Failure, cursor_after},
+    dead_letter,
+    feed::{self, Batch, Feed, Pacer},
+    handle::Reporter,
+    lease::{Claimant, Lease},
+    plan::{OnFailure, Plan, Start},
+};
+use crate::{
+    Cursor, Store,
+    error::{Error, ErrorKind, Result},
+    log::Matcher,
+};
+
+/// Registers the name and starts delivering. Also returns the head at that time.
+pub(super) async fn start(
+    store: &Store,
+    plan: Plan,
+    mut consumer: impl Consumer,
+) -> Result<(Subscription, u64)> {
+    let matcher = Arc::new(plan.identity.query.matcher()?);
+    let (subscription, reporter) = Subscription::named(store, &plan.identity.name).await?;
+    let (claimant, head) = (Claimant::new(plan.lease), store.head().await?);
+    let (checkpoint, taken) = register(store, plan.clone(), claimant.clone(), head).await?;
+    let lease = taken.then(|| Lease::new(store, &plan.identity.name, &claimant, &checkpoint));
+    if let Some(lease) = &lease {
+        let ready = async {
+            store.check_cursor(checkpoint.cursor).await?;
+            consumer.prepare(lease, &checkpoint).await
+        };
+        if let Err(error) = ready.await {
+            lease.release(Some(&error)).await;
+            return Err(error);
+        }
+    }
+    reporter.reached(checkpoint.cursor.sequence_number());
+    let span = tracing::debug_span!("subscriber", name = ?plan.identity.name);
+    let run = |reporter: Reporter| {
+        let pacer = Pacer::new(store, reporter.stop.clone());
+        Runner { store: store.clone(), plan, matcher, claimant, consumer, reporter, pacer }
+            .run(lease)
+            .instrument(span)
+    };
+    Ok((subscription.run(reporter, run), head.sequence_number()))
+}
+
+async fn register(store: &Store, plan: Plan, claimant: Claimant, head: Cursor) -> Result<(Checkpoint, bool)> {
+    let work = move |tx| async move {
+        let Plan { identity, start, seize, .. } = plan;
+        let first = if start == Start::Beginning { Cursor::START } else { head };
+        let mut checkpoint = identity.adopt(CHECKPOINTS.lock(&tx, &identity.name).await?, first, head)?;
+        let taken = seize || claimant.may_take(&checkpoint);
+        if taken {
+            claimant.take(&mut checkpoint);
+            if start == Start::EndEveryTime {
+                checkpoint.cursor = head;
+            }
+        }
+        CHECKPOINTS.set(&tx, &identity.name, &checkpoint).await.map(|()| (checkpoint, taken))
+    };
+    store.unlocked(work).await
+}
+
+struct Runner<C> {
+    store: Store,
+    plan: Plan,
+    matcher: Arc<Matcher>,
+    claimant: Claimant,
+    consumer: C,
+    reporter: Reporter,
+    pacer: Pacer,
+}
+
+/// Why an owner stopped delivering.
+enum Interruption {
+    /// The subscription ends.
+    Final(Error),
+    /// It starts over from the stored checkpoint.
+    Passing(Error),
+}
+
+impl From<Error> for Interruption {
+    fn from(error: Error) -> Self {
+        use ErrorKind::{Closed, Corrupt, Definition, Diverged, Incompatible, NotFound};
+        if matches!(error.kind(), Closed | Corrupt | Definition | Diverged | Incompatible | NotFound) {
+            Self::Final(error)
+        } else {
+            Self::Passing(error)
+        }
+    }
+}
+
+impl<C: Consumer> Runner<C> {
+    async fn run(mut self, mut lease: Option<Lease>) -> Result<()> {
+        let (mut failures, mut failed_at) = (0, None);
+        while lease.is_some() || !self.pacer.stop.is_cancelled() {
+            let outcome = self.serve(&mut lease).await;
+            let lease = lease.take();
+            let lost = lease.as_ref().is_some_and(Lease::is_lost);
+            let failure = match &outcome {
+                Err(Interruption::Final(error) | Interruption::Passing(error)) if !lost => Some(error),
+                _ => None,
+            };
+            if let Some(lease) = &lease {
+                lease.release(failure).await;
+            }
+            match outcome {
+                Err(Interruption::Final(error)) => return Err(error),
+                Err(Interruption::Passing(error)) if !lost => {
+                    tracing::warn!(%error, "starting over from the checkpoint");
+                    self.reporter.failed(&error);
+                    let place = lease.map(|lease| lease.cursor());
+                    failures =
+                        if std::mem::replace(&mut failed_at, place) == place { failures + 1 } else { 1 };
+                    self.pacer.sleep(feed::patience().pause(failures)).await;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Owns the name until it is lost or the subscription stops, or stands by for one poll.
+    async fn serve(&mut self, slot: &mut Option<Lease>) -> Result<(), Interruption> {
+        let (lease, unprepared) = match slot.clone() {
+            Some(lease) => (lease, None),
+            None => {
+                let Some(checkpoint) = self.acquire().await? else {
+                    self.pacer.sleep(self.pacer.poll_interval).await;
+                    return Ok(());
+                };
+                (
+                    slot.insert(Lease::new(
+                        &self.store,
+                        &self.plan.identity.name,
+                        &self.claimant,
+                        &checkpoint,
+                    ))
+                    .clone(),
+                    Some(checkpoint),
+                )
+            }
+        };
+        let work = async {
+            if let Some(checkpoint) = unprepared {
+                self.consumer.prepare(&lease, &checkpoint).await?;
+            }
+            self.own(&lease).await
+        };
+        tokio::select! {
+            outcome = work => outcome,
+            never = lease.heartbeat() => match never {},
+        }
+    }
+
+    async fn acquire(&mut self) -> Result<Option<Checkpoint>> {
+        let (identity, claimant) = (self.plan.identity.clone(), self.claimant.clone());
+        let seen = Checkpoint::read(&self.store, &identity.name).await?;
+        identity.check_version(&seen)?;
+        self.reporter.reached(seen.cursor.sequence_number());
+        if !claimant.may_take(&seen) {
+            return Ok(None);
+        }
+        Checkpoint::update(&self.store, &self.plan.identity.name, move |checkpoint| {
+            identity.check_version(checkpoint)?;
+            Ok(claimant.may_take(checkpoint).then(|| {
+                claimant.take(checkpoint);
+                checkpoint.clone()
+            }))
+        })
+        .await
+    }
+
+    async fn own(&mut self, lease: &Lease) -> Result<(), Interruption> {
+        let mut feed = Feed::new(self.matcher.clone(), lease.cursor());
+        let mut looked: Option<Instant> = None;
+        while !self.pacer.stop.is_cancelled() && !lease.is_lost() {
+            let is_due = looked.is_none_or(|at| at.elapsed() >= self.pacer.poll_interval);
+            if is_due {
+                let checkpoint = Checkpoint::read(&self.store, &lease.name).await?;
+                lease.check(&checkpoint)?;
+                if checkpoint.retry_requests > 0 {
+                    dead_letter::retry_requested(lease, &mut self.consumer).await?;
+                }
+                looked = Some(Instant::now());
+            }
+            let batch = feed.next(self.store.source()).await?;
+            self.deliver(lease, &batch).await?;
+            // Other people's events move the checkpoint too, but at most once a poll: each move is a write.
+            if batch.records.is_empty() && batch.through != lease.cursor() && is_due {
+                let through = batch.through;
+                lease.update(move |checkpoint| checkpoint.advance(through)).await?;
+            }
+            self.reporter.reached(lease.cursor().sequence_number());
+            if batch.at_head {
+                self.pacer.idle().await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn deliver(&mut self, lease: &Lease, batch: &Batch) -> Result<(), Interruption> {
+        let (stop, mut failures, mut failed_at) = (self.pacer.stop.clone(), 0, 0);
+        let remaining = || {
+            &batch.records[batch
+                .records
+                .partition_point(|record| record.sequence_number <= lease.cursor().sequence_number())..]
+        };
+        loop {
+            let delivery = Delivery { lease, records: remaining(), through: batch.through, stop: &stop };
+            if delivery.records.is_empty() || delivery.is_halted() {
+                return Ok(());
+            }
+            let outcome = self.consumer.consume(delivery).await;
+            self.reporter.reached(lease.cursor().sequence_number());
+            let (error, records) = match outcome {
+                Ok(()) => continue,
+                Err(Failure::Other(error)) => return Err(error.into()),
+                Err(Failure::Event(error)) => (error, remaining()),
+            };
+            let Some(record) = records.first() else { return Err(Interruption::Passing(error)) };
+            failures = if std::mem::replace(&mut failed_at, record.sequence_number) == record.sequence_number
+            {
+                failures + 1
+            } else {
+                1
+            };
+            let action =
+                if self.plan.retry.is_exhausted(failures) { self.plan.on_failure } else { OnFailure::Retry };
+            // The error's text is the user's and may quote the event, so it goes to the checkpoint, not the log.
+            tracing::warn!(sequence_number = record.sequence_number, failures, cause = ?error.kind(), ?action, "a handler failed");
+            self.reporter.failed(&error);
+            let (message, next) = (error.to_string(), cursor_after(records, 1, batch.through));
+            let note = move |checkpoint: &mut Checkpoint| {
+                checkpoint.last_error = Some(message);
+                if action != OnFailure::Retry {
+                    checkpoint.advance(next);
+                }
+            };
+            match action {
+                OnFailure::Stop => return Err(Interruption::Final(error)),
+                OnFailure::Park => {
+                    lease
+                        .commit(dead_letter::park(lease, record, &error, failures), |checkpoint, ()| {
+                            note(checkpoint)
+                        })
+                        .await?
+                }
+                OnFailure::Skip | OnFailure::Retry => lease.update(note).await?,
+            }
+            if action == OnFailure::Retry {
+                self.pacer.sleep(self.plan.retry.pause(failures)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The pull loop. Catching up and following live are the same reads from a cursor, so there is no seam at
+//! which an event could be missed. Announcements only shorten the wait.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Cursor, EventRecord, RetryPolicy, Store,
+    error::{ErrorKind, Result},
+    log::Matcher,
+    store::{
+        tx::Source,
+        walk::{Walk, Walks},
+    },
+};
+
+/// The matches of whole commits.
+pub(super) struct Batch {
+    pub(super) records: Vec<EventRecord>,
+    /// No other match lies between the previous batch and this place.
+    pub(super) through: Cursor,
+    /// That place was the head.
+    pub(super) at_head: bool,
+}
+
+pub(super) fn commits(records: &[EventRecord]) -> impl Iterator<Item = &[EventRecord]> {
+    records.chunk_by(|left, right| left.commit_end == right.commit_end)
+}
+
+pub(super) fn first_commit(records: &[EventRecord]) -> Option<&[EventRecord]> {
+    commits(records).next()
+}
+
+pub(super) struct Feed {
+    matcher: Arc<Matcher>,
+    cursor: Cursor,
+    /// A pass towards the head that is under way, and the start of a commit that its last page cut.
+    pass: Option<(Walks, Vec<EventRecord>)>,
+}
+
+impl Feed {
+    pub(super) fn new(matcher: Arc<Matcher>, cursor: Cursor) -> Self {
+        Self { matcher, cursor, pass: None }
+    }
+
+    /// The next batch, which is only empty at the head. After an error it can be called again.
+    pub(super) async fn next(&mut self, source: Source<'_>) -> Result<Batch> {
+        let begin = || (Walks::new(vec![Walk::from(self.matcher.clone(), self.cursor)]), Vec::new());
+        let (mut walks, mut records) = self.pass.take().unwrap_or_else(begin);
+        loop {
+            records.extend(walks.next_page(source).await?.unwrap_or_default());
+            if walks.is_done() {
+                self.cursor = walks.head();
+                return Ok(Batch { records, through: self.cursor, at_head: true });
+            }
+            let open_commit = records
+                .last()
+                .filter(|last| last.sequence_number < last.commit_end)
+                .map(|last| last.commit_end);
+            let whole = records.partition_point(|record| Some(record.commit_end) != open_commit);
+            if whole > 0 {
+                self.cursor = records[whole - 1].cursor();
+                self.pass = Some((walks, records.split_off(whole)));
+                return Ok(Batch { records, through: self.cursor, at_head: false });
+            }
+        }
+    }
+}
+
+/// Waits between reads, until it is told to stop.
+pub(super) struct Pacer {
+    growth: watch::Receiver<()>,
+    pub(super) poll_interval: Duration,
+    pub(super) stop: CancellationToken,
+}
+
+impl Pacer {
+    pub(super) fn new(store: &Store, stop: CancellationToken) -> Self {
+        Self { growth: store.growth(), poll_interval: store.core().config.poll_interval, stop }
+    }
+
+    /// Until the log may have grown.
+    pub(super) async fn idle(&mut self) {
+        self.stop.run_until_cancelled(tokio::time::timeout(self.poll_interval, self.growth.changed())).await;
+    }
+
+    pub(super) async fn sleep(&self, duration: Duration) {
+        self.stop.run_until_cancelled(tokio::time::sleep(duration)).await;
+    }
+}
+
+/// How the store's own failures are retried, for as long as they last.
+pub(super) fn patience() -> RetryPolicy {
+    RetryPolicy::default().with_backoff(Duration::from_millis(50), Duration::from_secs(5))
+}
+
+/// A feed that waits for new events and outlasts outages.
+pub(super) struct Follower {
+    pub(super) store: Store,
+    feed: Feed,
+    pub(super) pacer: Pacer,
+    at_head: bool,
+}
+
+impl Follower {
+    pub(super) fn new(store: &Store, matcher: Arc<Matcher>, cursor: Cursor, stop: CancellationToken) -> Self {
+        Self {
+            store: store.clone(),
+            feed: Feed::new(matcher, cursor),
+            pacer: Pacer::new(store, stop),
+            at_head: false,
+        }
+    }
+
+    /// The next batch, which is empty after a poll that found nothing; `None` once stopped.
+    pub(super) async fn next(&mut self) -> Result<Option<Batch>> {
+        if self.at_head {
+            self.pacer.idle().await;
+        }
+        let mut failures = 0;
+        while !self.pacer.stop.is_cancelled() {
+            match self.feed.next(self.store.source()).await {
+                Ok(batch) => {
+                    self.at_head = batch.at_head;
+                    return Ok(Some(batch));
+                }
+                Err(error) if error.kind() == ErrorKind::Unavailable => {
+                    tracing::warn!(%error, "cannot read the log; trying again");
+                    failures += 1;
+                    self.pacer.sleep(patience().pause(failures)).await;
+                }
+                Err(error) if error.kind() == ErrorKind::Closed => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(None)
+    }
+}

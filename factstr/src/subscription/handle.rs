@@ -1,0 +1,188 @@
+use std::{collections::HashMap, fmt};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Store,
+    error::{Error, ErrorKind, Result},
+    store::user_code,
+};
+
+/// A running stream, reactor or read model.
+///
+/// It runs until it is [unsubscribed](Self::unsubscribe), fails for good, or the store is
+/// [closed](Store::close). Dropping the handle does not stop it.
+#[derive(Clone)]
+pub struct Subscription {
+    store: Store,
+    control: Control,
+}
+
+#[derive(Clone)]
+struct Control {
+    stop: CancellationToken,
+    progress: watch::Receiver<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    position: u64,
+    last_error: Option<Error>,
+    ended: Option<Result<()>>,
+}
+
+/// The subscriber's own end of a [`Subscription`].
+pub(super) struct Reporter {
+    pub(super) stop: CancellationToken,
+    progress: watch::Sender<Progress>,
+}
+
+impl Reporter {
+    pub(super) fn reached(&self, position: u64) {
+        self.progress
+            .send_if_modified(|progress| std::mem::replace(&mut progress.position, position) != position);
+    }
+
+    pub(super) fn failed(&self, error: &Error) {
+        self.progress.send_modify(|progress| progress.last_error = Some(error.clone()));
+    }
+}
+
+#[derive(Default)]
+struct Names(Mutex<HashMap<String, Control>>);
+
+impl Subscription {
+    pub(super) fn new(store: &Store) -> Result<(Self, Reporter)> {
+        if store.closing().is_cancelled() {
+            return Err(crate::store::closed());
+        }
+        let (stop, (sender, progress)) = (store.closing().child_token(), watch::channel(Progress::default()));
+        Ok((
+            Self { store: store.clone(), control: Control { stop: stop.clone(), progress } },
+            Reporter { stop, progress: sender },
+        ))
+    }
+
+    /// As `new`, for a name that this store runs once at a time. It waits for a predecessor that is stopping.
+    pub(super) async fn named(store: &Store, name: &str) -> Result<(Self, Reporter)> {
+        crate::limits::check_name("subscriber's name", name)?;
+        let (names, (subscription, reporter)) = (store.extension(Names::default), Self::new(store)?);
+        loop {
+            let running = {
+                let mut names = names.0.lock();
+                names.retain(|_, control| {
+                    control.progress.has_changed().is_ok() && control.progress.borrow().ended.is_none()
+                });
+                names.entry(name.to_owned()).or_insert_with(|| subscription.control.clone()).clone()
+            };
+            if running.progress.same_channel(&subscription.control.progress) {
+                return Ok((subscription, reporter));
+            }
+            if !running.stop.is_cancelled() {
+                return Err(ErrorKind::InvalidInput
+                    .error(format_args!("the subscriber {name:?} is already running on this store")));
+            }
+            _ = running.ended().await;
+        }
+    }
+
+    /// Runs the subscriber's loop in the background.
+    pub(super) fn run<F>(self, reporter: Reporter, work: impl FnOnce(Reporter) -> F) -> Self
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        let progress = reporter.progress.clone();
+        let work = work(reporter);
+        self.store.spawn(async move {
+            let result = user_code::run("the subscriber", work).await.and_then(|result| result);
+            progress.send_modify(|progress| {
+                progress.last_error = result.clone().err().or(progress.last_error.take());
+                progress.ended =
+                    Some(result.inspect_err(|error| tracing::error!(%error, "a subscriber has stopped")));
+            });
+        });
+        self
+    }
+
+    /// Stops future deliveries and returns at once. The one in flight finishes, and counts if it succeeds.
+    pub fn unsubscribe(&self) {
+        self.control.stop.cancel();
+    }
+
+    /// Unsubscribes, and waits until the checkpoint is saved and the name is free for another process.
+    pub async fn stop(&self) -> Result<()> {
+        self.unsubscribe();
+        self.ended().await
+    }
+
+    /// Waits until the subscriber has ended, and returns the failure that ended it, if one did.
+    pub async fn ended(&self) -> Result<()> {
+        self.control.ended().await
+    }
+
+    /// Waits until the subscriber has handled the whole log, including events that it appends itself. Meant
+    /// for tests and start-up: under steady writes it may not return. Fails if the subscriber ends first.
+    pub async fn caught_up(&self) -> Result<()> {
+        let mut reached = None;
+        loop {
+            let head = self.store.head().await?.sequence_number();
+            if reached.replace(head) == Some(head) {
+                return Ok(());
+            }
+            self.reached(head).await?;
+        }
+    }
+
+    /// The handle, once the subscriber has got this far. A caller that stops waiting would never get the
+    /// handle, so that stops the subscriber.
+    pub(super) async fn once_at(self, position: u64) -> Result<Self> {
+        let abandoned = self.control.stop.clone().drop_guard();
+        self.reached(position).await?;
+        abandoned.disarm();
+        Ok(self)
+    }
+
+    async fn reached(&self, position: u64) -> Result<()> {
+        let mut progress = self.control.progress.clone();
+        if progress
+            .wait_for(|now| now.position >= position || now.ended.is_some())
+            .await
+            .is_ok_and(|now| now.position >= position)
+        {
+            return Ok(());
+        }
+        self.ended()
+            .await
+            .and(Err(ErrorKind::Closed.error("the subscriber was stopped before it had caught up")))
+    }
+
+    /// The sequence number up to which the subscriber is done.
+    pub fn position(&self) -> u64 {
+        self.control.progress.borrow().position
+    }
+
+    /// Its most recent failure, even if it has recovered since.
+    pub fn last_error(&self) -> Option<Error> {
+        self.control.progress.borrow().last_error.clone()
+    }
+}
+
+impl Control {
+    async fn ended(&self) -> Result<()> {
+        let mut progress = self.progress.clone();
+        progress
+            .wait_for(|now| now.ended.is_some())
+            .await
+            .ok()
+            .and_then(|now| now.ended.clone())
+            .unwrap_or(Ok(()))
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscription").field("position", &self.position()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,182 @@
+//! Owning a subscriber's name, and the fenced writes of its owner.
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+
+use super::checkpoint::{self, CHECKPOINTS, Checkpoint, Owner};
+use crate::{
+    Cursor, Store, Timestamp,
+    error::{Error, ErrorKind, Result},
+    store::tx::Tx,
+};
+
+pub(super) const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+
+/// One subscription's bid for a name.
+#[derive(Clone)]
+pub(super) struct Claimant {
+    id: Arc<str>,
+    duration: Duration,
+}
+
+impl Claimant {
+    pub(super) fn new(duration: Duration) -> Self {
+        let host = std::env::var("HOSTNAME")
+            .or_else(|_| std::fs::read_to_string("/etc/hostname"))
+            .unwrap_or_default();
+        let id = format!("{}:{}:{:08x}", host.trim(), std::process::id(), fastrand::u32(..));
+        Self {
+            id: id.into(),
+            duration: duration.clamp(Duration::from_millis(30), Duration::from_secs(86_400)),
+        }
+    }
+
+    pub(super) fn may_take(&self, checkpoint: &Checkpoint) -> bool {
+        checkpoint.live_owner().is_none_or(|owner| *owner.id == *self.id)
+    }
+
+    pub(super) fn take(&self, checkpoint: &mut Checkpoint) {
+        checkpoint.fence += 1;
+        self.renew(checkpoint);
+    }
+
+    fn renew(&self, checkpoint: &mut Checkpoint) {
+        let expires_at = Timestamp::now().checked_add(self.duration).unwrap_or_default();
+        checkpoint.owner = Some(Owner { id: self.id.to_string(), expires_at });
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Lease(Arc<Held>);
+
+pub(super) struct Held {
+    pub(super) store: Store,
+    pub(super) name: String,
+    claimant: Claimant,
+    fence: u64,
+    cursor: Mutex<Cursor>,
+    lost: AtomicBool,
+}
+
+impl std::ops::Deref for Lease {
+    type Target = Held;
+
+    fn deref(&self) -> &Held {
+        &self.0
+    }
+}
+
+impl Lease {
+    /// The lease that `claimant` has just taken in this checkpoint.
+    pub(super) fn new(store: &Store, name: &str, claimant: &Claimant, taken: &Checkpoint) -> Self {
+        let (store, name, claimant) = (store.clone(), name.to_owned(), claimant.clone());
+        Self(Arc::new(Held {
+            store,
+            name,
+            claimant,
+            fence: taken.fence,
+            cursor: taken.cursor.into(),
+            lost: false.into(),
+        }))
+    }
+
+    /// The cursor as it is stored.
+    pub(super) fn cursor(&self) -> Cursor {
+        *self.0.cursor.lock()
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.lost.load(Ordering::Relaxed)
+    }
+
+    fn lose(&self) -> Error {
+        self.lost.store(true, Ordering::Relaxed);
+        ErrorKind::Conflict.error(format_args!("the subscriber {:?} was taken over or reset", self.name))
+    }
+
+    pub(super) fn check(&self, checkpoint: &Checkpoint) -> Result<()> {
+        let ours = checkpoint.fence == self.fence
+            && checkpoint.owner.as_ref().is_some_and(|owner| *owner.id == *self.claimant.id);
+        if ours { Ok(()) } else { Err(self.lose()) }
+    }
+
+    /// Runs `work`, then changes the checkpoint in the same transaction, unless the name has changed hands.
+    /// The checkpoint is locked last, so an owner that stalls in `work` does not hold up its successor.
+    pub(super) async fn commit<T, F>(
+        &self,
+        work: impl FnOnce(Tx) -> F + Send + 'static,
+        change: impl FnOnce(&mut Checkpoint, T) + Send + 'static,
+    ) -> Result<()>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let (lease, from) = (self.clone(), self.cursor());
+        let transaction = self.store.unlocked(move |tx| async move {
+            let done = work(tx.clone()).await?;
+            let mut checkpoint = Checkpoint::lock(&tx, &lease.name).await?;
+            lease.check(&checkpoint)?;
+            // An inline read model of the same name moves the cursor without a lease.
+            if checkpoint.cursor != from {
+                return Err(lease.lose());
+            }
+            lease.claimant.renew(&mut checkpoint);
+            change(&mut checkpoint, done);
+            CHECKPOINTS.set(&tx, &lease.name, &checkpoint).await.map(|()| checkpoint.cursor)
+        });
+        let cursor = transaction.await?;
+        *self.0.cursor.lock() = cursor;
+        checkpoint::moved(&self.store).0.send_replace(());
+        Ok(())
+    }
+
+    pub(super) async fn update(&self, change: impl FnOnce(&mut Checkpoint) + Send + 'static) -> Result<()> {
+        self.commit(|_| async { Ok(()) }, |checkpoint, ()| change(checkpoint)).await
+    }
+
+    /// Moves the cursor past events that were handled.
+    pub(super) async fn advance(&self, cursor: Cursor) -> Result<()> {
+        self.update(move |checkpoint| {
+            checkpoint.advance(cursor);
+            checkpoint.last_error = None;
+        })
+        .await
+    }
+
+    /// Keeps the lease alive, however long a handler takes, until it is lost.
+    pub(super) async fn heartbeat(&self) -> Infallible {
+        while !self.is_lost() {
+            tokio::time::sleep(self.claimant.duration / 3).await;
+            let lease = self.clone();
+            let renew = move |checkpoint: &mut Checkpoint| {
+                lease.check(checkpoint).map(|()| lease.claimant.renew(checkpoint))
+            };
+            if let Err(error) = Checkpoint::update(&self.store, &self.name, renew).await {
+                tracing::debug!(%error, "the lease was not renewed");
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// Frees the name, and records why if it was a failure.
+    pub(super) async fn release(&self, failure: Option<&Error>) {
+        let (lease, failure) = (self.clone(), failure.map(Error::to_string));
+        let free = move |checkpoint: &mut Checkpoint| {
+            lease.check(checkpoint)?;
+            checkpoint.owner = None;
+            checkpoint.last_error = failure.or(checkpoint.last_error.take());
+            Ok(())
+        };
+        if let Err(error) = Checkpoint::update(&self.store, &self.name, free).await {
+            tracing::debug!(%error, "the lease is left to expire");
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Everything that reads the log as it grows. One pull loop, the [`feed`], serves all of it.
+
+mod admin;
+mod backup;
+mod checkpoint;
+mod consumer;
+mod dead_letter;
+mod durable;
+mod feed;
+mod handle;
+#[allow(missing_docs, reason = "`pub` only for the macros' output")]
+pub(crate) mod handler;
+mod inline;
+mod lease;
+mod plan;
+mod raw;
+pub(crate) mod reactor;
+pub(crate) mod read_model;
+mod watch;
+
+pub use admin::{ResetTo, Subscriber};
+pub use backup::SubscriberBackup;
+pub use checkpoint::SubscriberKind;
+pub use dead_letter::DeadLetter;
+pub use handle::Subscription;
+pub use plan::{OnFailure, Start};
+pub use reactor::{Reaction, Reactor, ReactorOptions};
+pub use read_model::{ReadModel, ReadModelOptions};
+pub use watch::Watch;

@@ -1,0 +1,45 @@
+//! The choices that set one named subscriber apart from another.
+
+use std::time::Duration;
+
+use super::checkpoint::Identity;
+use crate::RetryPolicy;
+
+/// Where a reactor begins.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Start {
+    /// At the first event the first time, and from its checkpoint after that.
+    #[default]
+    Beginning,
+    /// At the end of the log the first time, and from its checkpoint after that.
+    End,
+    /// At the end of the log whenever it starts, unless another process is running it.
+    EndEveryTime,
+}
+
+/// What a reactor does about an event whose handler has failed as often as its retry policy allows.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnFailure {
+    /// Go on retrying with backoff. Later events wait.
+    #[default]
+    Retry,
+    /// End the subscription. The event comes again when it is next started.
+    Stop,
+    /// Log the failure and go on with the next event.
+    Skip,
+    /// Keep the event as a [`DeadLetter`](crate::DeadLetter) and go on with the next.
+    Park,
+}
+
+#[derive(Clone)]
+pub(super) struct Plan {
+    pub(super) identity: Identity,
+    pub(super) start: Start,
+    pub(super) lease: Duration,
+    pub(super) on_failure: OnFailure,
+    pub(super) retry: RetryPolicy,
+    /// Takes the name at once, from a live owner too.
+    pub(super) seize: bool,
+}

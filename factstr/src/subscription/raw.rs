@@ -1,0 +1,195 @@
+//! Streams of records, without Rust types.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::stream;
+
+use super::{
+    OnFailure, Start, SubscriberKind, Subscription,
+    checkpoint::Identity,
+    consumer::{Consumer, Delivery, Failure},
+    durable,
+    feed::{self, Follower},
+    handle::Reporter,
+    lease,
+    plan::Plan,
+};
+use crate::{
+    BoxError, Cursor, EventQuery, EventRecord, RecordStream, RetryPolicy, Store, backend::async_trait,
+    error::Result, store::user_code,
+};
+
+/// A durable stream saves its cursor when it has handled commits for this long, and before it waits or stops.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(100);
+
+struct Handler<H>(H);
+
+impl<H, F> Handler<H>
+where
+    H: FnMut(Vec<EventRecord>) -> F + Send + 'static,
+    F: Future<Output = Result<(), BoxError>> + Send,
+{
+    async fn call(&mut self, commit: &[EventRecord]) -> Result<()> {
+        let handled =
+            user_code::handle("the stream's handler", async { (self.0)(commit.to_vec()).await }).await;
+        handled.map_err(|error| error.context(format_args!("at event {}", commit[0].sequence_number)))
+    }
+
+    async fn follow(mut self, mut follower: Follower, reporter: Reporter) -> Result<()> {
+        while let Some(batch) = follower.next().await? {
+            for commit in feed::commits(&batch.records) {
+                if reporter.stop.is_cancelled() {
+                    return Ok(());
+                }
+                if let Err(error) = self.call(commit).await {
+                    tracing::warn!(sequence_number = commit[0].sequence_number, cause = ?error.kind(), "a handler failed");
+                    reporter.failed(&error);
+                }
+            }
+            reporter.reached(batch.through.sequence_number());
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl<H, F> Consumer for Handler<H>
+where
+    H: FnMut(Vec<EventRecord>) -> F + Send + 'static,
+    F: Future<Output = Result<(), BoxError>> + Send,
+{
+    async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), Failure> {
+        let (started, mut handled, mut failure) = (Instant::now(), 0, None);
+        while let Some(commit) = feed::first_commit(&delivery.records[handled..]) {
+            failure = self.call(commit).await.err();
+            handled += if failure.is_none() { commit.len() } else { 0 };
+            if failure.is_some() || delivery.is_halted() || started.elapsed() >= CHECKPOINT_INTERVAL {
+                break;
+            }
+        }
+        delivery.finish(handled, failure).await
+    }
+}
+
+impl Store {
+    /// As [`stream_to`](Self::stream_to), for every event.
+    pub async fn stream_all<F>(
+        &self,
+        handler: impl FnMut(Vec<EventRecord>) -> F + Send + 'static,
+    ) -> Result<Subscription>
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        self.stream_to(&EventQuery::all(), handler).await
+    }
+
+    /// Calls the handler once for each future commit, from any process, with the events that the query's
+    /// filters match. Writers never wait for it.
+    ///
+    /// A failure or panic is kept as the [last error](Subscription::last_error), and the stream goes on with the
+    /// next commit. To miss nothing, use a [durable](Self::stream_to_durable) one.
+    pub async fn stream_to<F>(
+        &self,
+        query: &EventQuery,
+        handler: impl FnMut(Vec<EventRecord>) -> F + Send + 'static,
+    ) -> Result<Subscription>
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        let (matcher, head) = (Arc::new(query.matcher()?), self.head().await?);
+        let (subscription, reporter) = Subscription::new(self)?;
+        reporter.reached(head.sequence_number());
+        let follower = Follower::new(self, matcher, head, reporter.stop.clone());
+        Ok(subscription.run(reporter, |reporter| Handler(handler).follow(follower, reporter)))
+    }
+
+    /// As [`stream_to_durable`](Self::stream_to_durable), for every event.
+    pub async fn stream_all_durable<F>(
+        &self,
+        name: &str,
+        handler: impl FnMut(Vec<EventRecord>) -> F + Send + 'static,
+    ) -> Result<Subscription>
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        self.stream_to_durable(name, &EventQuery::all(), handler).await
+    }
+
+    /// Replays the commits after the named cursor, returns once it has caught up, and goes on live.
+    ///
+    /// The cursor only moves past commits that the handler has succeeded on. A failure or panic ends the
+    /// subscription, and that commit comes again when the name is resumed; during the replay, this call
+    /// returns the error. Resuming a name with other filters is an error. If another process is running the
+    /// name, this one takes over and that one stands by.
+    ///
+    /// ```
+    /// # use factstr::{EventQuery, NewEvent, Store};
+    /// # #[tokio::main] async fn main() -> Result<(), factstr::Error> {
+    /// # let store = Store::open("memory:").await?;
+    /// store.append([NewEvent::new("shipped", serde_json::json!({}))]).await?;
+    /// let shipped = EventQuery::for_event_types(["shipped"]);
+    /// let subscription = store
+    ///     .stream_to_durable("mailer", &shipped, |commit| async move {
+    ///         println!("{} shipped", commit.len());
+    ///         Ok(())
+    ///     })
+    ///     .await?;
+    /// assert_eq!(subscription.position(), 1);
+    /// # Ok(()) }
+    /// ```
+    pub async fn stream_to_durable<F>(
+        &self,
+        name: &str,
+        query: &EventQuery,
+        handler: impl FnMut(Vec<EventRecord>) -> F + Send + 'static,
+    ) -> Result<Subscription>
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        let plan = Plan {
+            identity: Identity {
+                name: name.to_owned(),
+                kind: SubscriberKind::Stream,
+                query: query.clone(),
+                version: 0,
+            },
+            start: Start::Beginning,
+            lease: lease::DEFAULT_DURATION,
+            on_failure: OnFailure::Stop,
+            retry: RetryPolicy::never(),
+            seize: true,
+        };
+        let (subscription, head) = durable::start(self, plan, Handler(handler)).await?;
+        subscription.once_at(head).await
+    }
+
+    /// Streams the events that the query's filters match, after its `min_sequence_number`, and then each new
+    /// one. It reads only as fast as it is polled, waits out outages, and ends when the store closes.
+    pub fn follow(&self, query: &EventQuery) -> RecordStream {
+        self.following(query, None)
+    }
+
+    /// As [`follow`](Self::follow), from a cursor that you keep. If the log is not the one that the cursor came
+    /// from, the stream fails with [`ErrorKind::Diverged`](crate::ErrorKind::Diverged).
+    pub fn follow_from(&self, query: &EventQuery, cursor: Cursor) -> RecordStream {
+        self.following(query, Some(cursor))
+    }
+
+    fn following(&self, query: &EventQuery, cursor: Option<Cursor>) -> RecordStream {
+        let (store, query) = (self.clone(), query.clone());
+        let pages = async move {
+            let cursor = match cursor {
+                Some(cursor) => cursor,
+                None => store.cursor_at(query.min_sequence_number().unwrap_or(0)).await?,
+            };
+            let follower = Follower::new(&store, Arc::new(query.matcher()?), cursor, store.closing().clone());
+            Ok(stream::try_unfold(follower, |mut follower| async {
+                Ok(follower.next().await?.map(|batch| (batch.records, follower)))
+            }))
+        };
+        RecordStream::from_pages(futures_util::TryFutureExt::try_flatten_stream(pages))
+    }
+}

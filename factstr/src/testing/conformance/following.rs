@@ -1,0 +1,110 @@
+//! Checkpoints, leases and snapshots.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::try_join_all;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Outcome, Rig, checks};
+use crate::{
+    Event, EventRecord, JsonSchema, Prune, ReactorOptions, ResetTo, Store, projection, reactor,
+    store::entries::Space,
+};
+
+checks![
+    a_checkpoint_resumes_in_another_store,
+    two_transactions_never_change_one_entry_at_once,
+    one_store_holds_a_lease_until_it_lets_go,
+    a_snapshot_is_stored_read_and_pruned,
+];
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+struct Ticked {}
+
+#[derive(Clone, Default)]
+struct Recorder(Arc<Mutex<Vec<u64>>>);
+
+#[reactor(name = "recorder")]
+impl Recorder {
+    #[on]
+    fn ticked(&self, _: &Ticked, record: &EventRecord) {
+        self.0.lock().push(record.sequence_number);
+    }
+}
+
+#[derive(Default, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+struct Ticks {
+    count: u64,
+}
+
+#[projection(snapshot(every = 0))]
+impl Ticks {
+    #[apply]
+    fn ticked(&mut self, _: &Ticked) {
+        self.count += 1;
+    }
+}
+
+/// Appends an event and waits until the recorder has got there.
+async fn tick(rig: &Rig) -> Outcome {
+    let position = rig.other.append_events(Ticked {}).await?.last_sequence_number;
+    Ok(rig.other.wait_for("recorder", position, PATIENCE).await?)
+}
+
+async fn a_checkpoint_resumes_in_another_store(rig: &Rig) -> Outcome {
+    let seen = Recorder::default();
+    for store in [&rig.store, &rig.other] {
+        rig.store.append_events(Ticked {}).await?;
+        let running = store.start_reactor(seen.clone(), ReactorOptions::new()).await?;
+        tick(rig).await?;
+        running.stop().await?;
+    }
+    rig.store.reset_subscriber("recorder", ResetTo::Position(3)).await?;
+    rig.store.start_reactor(seen.clone(), ReactorOptions::new()).await?.caught_up().await?;
+    assert_eq!(*seen.0.lock(), [1, 2, 3, 4, 4]);
+    Ok(())
+}
+
+/// The fence of a lease rests on this.
+async fn two_transactions_never_change_one_entry_at_once(rig: &Rig) -> Outcome {
+    const COUNTERS: Space = Space("conformance");
+    let increment = |store: &Store| {
+        let store = store.clone();
+        let work = |tx| async move {
+            let count = COUNTERS.lock::<u32>(&tx, "count").await?.unwrap_or(0);
+            tokio::time::sleep(Duration::from_millis(2)).await;
+            COUNTERS.set(&tx, "count", &(count + 1)).await
+        };
+        async move { store.unlocked(work).await }
+    };
+    try_join_all([&rig.store, &rig.other].repeat(10).into_iter().map(increment)).await?;
+    assert_eq!(COUNTERS.get::<u32>(&rig.store, "count").await?, Some(20));
+    Ok(())
+}
+
+async fn one_store_holds_a_lease_until_it_lets_go(rig: &Rig) -> Outcome {
+    let (first, second, options) =
+        (Recorder::default(), Recorder::default(), ReactorOptions::new().lease(PATIENCE));
+    let owner = rig.store.start_reactor(first.clone(), options.clone()).await?;
+    rig.other.start_reactor(second.clone(), options).await?;
+    tick(rig).await?;
+    tick(rig).await?;
+    owner.stop().await?;
+    tick(rig).await?;
+    assert_eq!((first.0.lock().clone(), second.0.lock().clone()), (vec![1, 2], vec![3]));
+    Ok(())
+}
+
+async fn a_snapshot_is_stored_read_and_pruned(rig: &Rig) -> Outcome {
+    rig.store.append_events([Ticked {}, Ticked {}]).await?;
+    rig.store.save_snapshot::<Ticks>(()).await?;
+    rig.store.append_events(Ticked {}).await?;
+    let restored = rig.other.current(&[crate::domain::load::target::<Ticks>(())?]).await?.remove(0);
+    assert_eq!((restored.saved_version, crate::Loaded::<Ticks>::of(&restored).count), (2, 3));
+    assert_eq!(rig.other.prune_snapshots(Prune::all()).await?, 1);
+    assert_eq!(rig.store.snapshots().await?, []);
+    Ok(())
+}

@@ -1,0 +1,17 @@
+//! Tests for your domain, your catalog and your backend. Everything here reports a failure by panicking.
+
+mod catalog;
+pub mod conformance;
+mod scenario;
+
+pub use catalog::assert_catalog;
+pub use scenario::{Outcome, Scenario};
+
+/// The lines of both texts, with `-` on those only expected and `+` on those only found.
+fn diff(expected: &str, found: &str) -> String {
+    similar::TextDiff::from_lines(expected, found)
+        .unified_diff()
+        .context_radius(8)
+        .header("expected", "found")
+        .to_string()
+}
