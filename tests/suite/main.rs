@@ -1,1 +1,36 @@
-//! End-to-end tests.
+//! factstr from the outside. One binary, so that it is linked once.
+//!
+//! Tests on PostgreSQL exist only with the feature `server-tests`, which `scripts/test` turns on.
+
+#[macro_use]
+mod stores;
+
+mod appending;
+mod blocking;
+mod catalog;
+mod commands;
+mod conformance;
+mod events;
+mod evolution;
+mod examples;
+mod faults;
+mod hooks;
+mod indexing;
+mod inspecting;
+mod loading;
+mod logs;
+mod model;
+#[cfg(feature = "server-tests")]
+mod postgres;
+mod processes;
+mod queries;
+mod reactors;
+mod read_models;
+mod scenarios;
+mod snapshots;
+mod spy;
+mod sql;
+mod sqlite;
+mod streams;
+mod units_of_work;
+mod values;

@@ -70,6 +70,9 @@ impl Handler {
             return errors
                 .none(marker, "the first parameter is the command; put states and services after it");
         }
+        if markers.iter().flatten().any(|(name, _)| *name == "id") {
+            allow_unused_command(signature);
+        }
         let command = signature::subject(signature, "command", errors)?;
         let ReturnType::Type(_, output) = &signature.output else {
             return errors.none(&signature.ident, "a command handler returns its events; add a return type such as `Result<Deposited, BankError>`");
@@ -87,6 +90,13 @@ impl Handler {
             doc: tokens::doc(attributes),
             owner: None,
         })
+    }
+}
+
+/// The user may name the command only for the sake of an id expression, which is evaluated elsewhere.
+pub(crate) fn allow_unused_command(signature: &mut Signature) {
+    if let Some(FnArg::Typed(command)) = signature.inputs.iter_mut().find(|input| matches!(input, FnArg::Typed(_))) {
+        command.attrs.push(syn::parse_quote!(#[allow(unused_variables)]));
     }
 }
 

@@ -11,7 +11,7 @@ use syn::{
 
 use crate::{
     arguments::{self, Arguments},
-    command::{Handler, OwnId, Owner},
+    command::{self, Handler, OwnId, Owner},
     errors::Errors,
     signature::{self, EventHandler},
     tokens::{self, Runtime},
@@ -192,6 +192,9 @@ impl State {
             }
             None => self.id.clone().map_or(OwnId::None, OwnId::Field),
         };
+        if matches!(id, OwnId::Given(_)) {
+            command::allow_unused_command(&mut method.sig);
+        }
         handler.owner = Some(Owner { state: self.kind.clone(), id });
         self.commands.push(handler);
         Some(())

@@ -14,7 +14,7 @@ use super::{Draft, RetryPolicy, Store, hooks};
 use crate::{
     BoxError, EventRecord, Timestamp,
     backend::{self, Backend, OpenOptions},
-    error::Result,
+    error::{ErrorKind, Result},
 };
 
 pub(crate) struct Config {
@@ -149,14 +149,21 @@ impl StoreBuilder {
 
     /// Opens `memory:`, a SQLite file, or a `postgres://` URL.
     pub async fn open(self, location: impl AsRef<OsStr>) -> Result<Store> {
+        require_runtime()?;
         let backend = backend::open(location.as_ref().to_owned(), &self.open).await?;
         self.open_backend(backend).await
     }
 
     /// Opens a store on any backend.
     pub async fn open_backend(self, backend: Arc<dyn Backend>) -> Result<Store> {
+        require_runtime()?;
         Store::start(backend, self.config).await
     }
+}
+
+fn require_runtime() -> Result<()> {
+    let advice = "a store needs a tokio runtime; in a program without one, use `factstr::blocking::Store`";
+    tokio::runtime::Handle::try_current().map(drop).map_err(|_| ErrorKind::InvalidInput.error(advice))
 }
 
 impl fmt::Debug for StoreBuilder {

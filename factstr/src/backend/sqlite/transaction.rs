@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use rusqlite::{Connection, ErrorCode, Params, params};
+use rusqlite::{Connection, ErrorCode, Params, ffi::SQLITE_IOERR_WRITE, params};
 use serde_json::Value;
 
 use super::{
@@ -108,7 +108,11 @@ impl Transaction for Immediate {
 
     async fn commit(self: Box<Self>) -> Result<()> {
         self.execute("COMMIT", []).map_err(|error| {
-            match error.cause().and_then(rusqlite::Error::sqlite_error_code) {
+            let cause = error.cause().and_then(rusqlite::Error::sqlite_error);
+            match cause
+                .filter(|cause| i32::from(cause.extended_code) != SQLITE_IOERR_WRITE)
+                .map(|cause| cause.code)
+            {
                 // After a failed fsync the commit may be in the WAL, where recovery would find it.
                 Some(ErrorCode::SystemIoFailure) => error.with_kind(ErrorKind::OutcomeUnknown),
                 Some(ErrorCode::ConstraintViolation) => error.with_kind(ErrorKind::Sql),

@@ -1,0 +1,109 @@
+//! Holds the log to what the clients wrote down. It uses none of the store's own logic.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use factstr::EventRecord;
+
+use super::{ACCOUNTS, OPENING_CENTS};
+use crate::ledger::Posted;
+
+#[derive(Clone)]
+pub struct Evidence {
+    /// The clients' lines.
+    pub records: Vec<String>,
+    pub log: Vec<EventRecord>,
+    pub journal: Vec<String>,
+    /// What each read model holds.
+    pub tables: Vec<Vec<(String, i64, u64)>>,
+}
+
+#[derive(Debug, Default, Clone)]
+pub struct Tally {
+    pub acknowledged: usize,
+    pub refused: usize,
+    /// The client was told "outcome unknown".
+    pub unknown: usize,
+    /// The client was killed before it heard.
+    pub unanswered: usize,
+    pub stored: usize,
+}
+
+fn require(holds: bool, problem: impl FnOnce() -> String) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(problem()) }
+}
+
+pub fn check(evidence: &Evidence) -> Result<Tally, String> {
+    for (record, number) in evidence.log.iter().zip(1..) {
+        require(record.sequence_number == number, || format!("a gap: event {number} is missing"))?;
+    }
+    let postings: Vec<_> = evidence.log.iter().filter(|record| record.event_type == "posted").collect();
+    let stored = transfers(&postings[ACCOUNTS..])?;
+    let tally = answers(&evidence.records, &stored)?;
+
+    let mut accounts = BTreeMap::<String, (i64, u64)>::new();
+    for record in postings {
+        let event: Posted =
+            serde_json::from_str(record.payload.as_str()).map_err(|error| error.to_string())?;
+        let (cents, version) = accounts.entry(event.account).or_default();
+        require(event.saw == *version, || {
+            format!("a condition did not hold at event {}", record.sequence_number)
+        })?;
+        (*cents, *version) = (*cents + event.cents, *version + 1);
+        require(*cents >= 0, || format!("event {} overdraws its account", record.sequence_number))?;
+    }
+    let total: i64 = accounts.values().map(|account| account.0).sum();
+    require(total == OPENING_CENTS * ACCOUNTS as i64, || {
+        format!("money is not conserved: {total} cents in all")
+    })?;
+
+    let replayed: Vec<_> =
+        accounts.into_iter().map(|(account, (cents, version))| (account, cents, version)).collect();
+    for table in &evidence.tables {
+        require(*table == replayed, || {
+            format!("a read model holds {table:?}, but a replay gives {replayed:?}")
+        })?;
+    }
+    let with_sql: BTreeSet<&str> = stored.keys().copied().filter(|id| id.ends_with("+sql")).collect();
+    let in_step = evidence.journal.len() == with_sql.len()
+        && with_sql == evidence.journal.iter().map(String::as_str).collect();
+    require(in_step, || "the user's SQL and its events did not commit together".to_owned())?;
+    Ok(tally)
+}
+
+/// The position of each transfer, which must be one whole commit.
+fn transfers<'a>(postings: &[&'a EventRecord]) -> Result<HashMap<&'a str, u64>, String> {
+    let mut stored = HashMap::new();
+    for commit in postings.chunk_by(|left, right| left.commit_end == right.commit_end) {
+        let (id, end) = (commit[0].metadata.correlation_id().unwrap_or_default(), commit[0].commit_end);
+        let is_whole = matches!(commit, [_, last] if last.sequence_number == end && last.metadata.correlation_id() == Some(id));
+        require(is_whole, || format!("the commit of {id} is not whole"))?;
+        require(stored.insert(id, end).is_none(), || format!("{id} is stored twice"))?;
+    }
+    Ok(stored)
+}
+
+fn answers(records: &[String], stored: &HashMap<&str, u64>) -> Result<Tally, String> {
+    let (mut tally, mut tried) = (Tally { stored: stored.len(), ..Tally::default() }, BTreeSet::new());
+    for line in records {
+        match line.split(' ').collect::<Vec<_>>()[..] {
+            ["try", id] => _ = tried.insert(id),
+            ["ok", id, position] => {
+                require(stored.get(id).copied() == position.parse().ok(), || {
+                    format!("{id} was acknowledged at {position}, and is not there")
+                })?;
+                tally.acknowledged += 1;
+            }
+            ["no", id] => {
+                require(!stored.contains_key(id), || format!("{id} was refused, and is stored"))?;
+                tally.refused += 1;
+            }
+            ["unknown", _] => tally.unknown += 1,
+            _ => return Err(format!("a client got an error that no fault explains: {line}")),
+        }
+    }
+    require(stored.keys().all(|id| tried.contains(id)), || {
+        "the log has a transfer that no client tried".to_owned()
+    })?;
+    tally.unanswered = tried.len() - tally.acknowledged - tally.refused - tally.unknown;
+    Ok(tally)
+}

@@ -1,0 +1,27 @@
+//! The processes that tests start, and the checks that are run by hand.
+//!
+//! - `factstr-rig faults sqlite|postgres ROUNDS SEED`
+//! - `factstr-rig cases FILE`
+
+use factstr::{BoxError, testing::assert_catalog};
+use rig::{faults, place::Kind, query_cases, workers};
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> Result<(), BoxError> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["faults", kind @ ("sqlite" | "postgres"), rounds, seed] => {
+            let kind = if kind == "sqlite" { Kind::Sqlite } else { Kind::Postgres };
+            println!(
+                "{:#?}",
+                faults::run(&std::env::current_exe()?, kind, rounds.parse()?, seed.parse()?).await?
+            );
+        }
+        ["catalog", "empty", file] => assert_catalog(&factstr::Domain::default(), file),
+        ["catalog", "ledger", file] => assert_catalog(&factstr::domain![rig::ledger::Account], file),
+        ["cases", file] => query_cases::check(file).await?,
+        ["worker", job, location, seed] => workers::run(job, location, seed.parse()?).await?,
+        _ => return Err("usage: factstr-rig faults sqlite|postgres ROUNDS SEED | cases FILE".into()),
+    }
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! An empty location of each kind, removed when it is dropped.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use factstr::{
+    Store, StoreBuilder,
+    backend::{self, Backend, MemoryBackend, OpenOptions, postgres},
+};
+use tempfile::TempDir;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Kind {
+    Memory,
+    Sqlite,
+    Postgres,
+}
+
+pub struct Place {
+    pub kind: Kind,
+    pub location: String,
+    memory: MemoryBackend,
+    folder: TempDir,
+    database: Option<String>,
+}
+
+pub fn server_url() -> String {
+    std::env::var("FACTSTR_TEST_POSTGRES")
+        .expect("this test needs PostgreSQL: run scripts/test, or set FACTSTR_TEST_POSTGRES")
+}
+
+/// The URL with more parameters.
+pub fn with(url: &str, parameters: &str) -> String {
+    format!("{url}{}{parameters}", if url.contains('?') { '&' } else { '?' })
+}
+
+impl Place {
+    pub async fn new(kind: Kind) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let database = (kind == Kind::Postgres).then(|| format!("factstr_test_{:016x}", fastrand::u64(..)));
+        let location = match (&database, kind) {
+            (Some(database), _) => postgres::bootstrap(&server_url(), database).await.unwrap(),
+            (None, Kind::Sqlite) => folder.path().join("store.db").to_str().unwrap().to_owned(),
+            (None, _) => "memory:".to_owned(),
+        };
+        Self { kind, location, memory: MemoryBackend::new(), folder, database }
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub async fn backend(&self) -> Arc<dyn Backend> {
+        match self.kind {
+            Kind::Memory => Arc::new(self.memory.clone()),
+            _ => backend::open(&self.location, &OpenOptions::default()).await.unwrap(),
+        }
+    }
+
+    /// Each call gives a store with its own writer and cache, as another process would have.
+    pub async fn open(&self) -> Store {
+        self.open_with(Store::builder().poll_interval(Duration::from_millis(20))).await
+    }
+
+    pub async fn open_with(&self, builder: StoreBuilder) -> Store {
+        builder.open_backend(self.backend().await).await.unwrap()
+    }
+
+    /// Runs SQL behind the store's back. `@` stands for the prefix of the store's tables.
+    pub async fn tamper(&self, statement: &str) {
+        let prefix = if self.kind == Kind::Postgres { "factstr.factstr_" } else { "factstr_" };
+        let mut transaction = self.backend().await.begin().await.unwrap();
+        transaction.run_sql(&statement.replace('@', prefix), &[]).await.unwrap();
+        transaction.commit().await.unwrap();
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let Some(database) = self.database.take() else { return };
+        let remove = async move {
+            let client = postgres::connect(&server_url()).await?;
+            Ok::<_, factstr::BoxError>(
+                client.batch_execute(&format!("DROP DATABASE {database} WITH (FORCE)")).await?,
+            )
+        };
+        let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
+        if let Ok(Err(error)) = std::thread::spawn(move || runtime()?.block_on(remove)).join() {
+            eprintln!("a test database was left behind: {error}");
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! A PostgreSQL server of a test's own, to restart or reconfigure.
+
+use std::{path::Path, process::Command};
+
+use tempfile::TempDir;
+
+pub struct Server {
+    pub url: String,
+    folder: TempDir,
+}
+
+/// Runs `scripts/servers`, after the shell commands in `prelude`.
+fn servers(prelude: &str, action: &str, folder: &Path, arguments: &[&str]) -> Result<String, String> {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/servers");
+    let mut command = Command::new("bash");
+    command
+        .args(["-c", &format!("{prelude}\nexec \"$0\" \"$@\""), script, action])
+        .arg(folder)
+        .args(arguments);
+    let output = command.output().map_err(|error| error.to_string())?;
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+}
+
+impl Server {
+    pub fn start(settings: &[&str]) -> Self {
+        Self::start_after("", settings)
+    }
+
+    /// `prelude` runs in the server's folder, in the shell that then starts it.
+    pub fn start_after(prelude: &str, settings: &[&str]) -> Self {
+        // A short path, since it holds a Unix socket, and one that the unprivileged server can reach.
+        let folder = tempfile::Builder::new().prefix("factstr-server.").tempdir_in("/tmp").unwrap();
+        let mut server = Self { url: String::new(), folder };
+        server.url =
+            servers(&format!("set -e; cd \"$2\"\n{prelude}"), "start", server.folder(), settings).unwrap();
+        server
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// `immediate` is a crash, with recovery from the WAL.
+    pub async fn restart(&self, mode: &'static str) {
+        let folder = self.folder().to_owned();
+        tokio::task::spawn_blocking(move || servers("", "restart", &folder, &[mode])).await.unwrap().unwrap();
+    }
+
+    /// The URL of a PgBouncer in transaction mode.
+    pub fn pooler(&self) -> String {
+        servers("", "pooler", self.folder(), &[]).unwrap()
+    }
+
+    /// One of PostgreSQL's client programs.
+    pub fn program(&self, name: &str) -> Command {
+        let beside_the_server = Path::new(&servers("", "find", self.folder(), &[]).unwrap()).join(name);
+        Command::new(if beside_the_server.exists() { beside_the_server } else { name.into() })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Err(error) = servers("", "stop", self.folder(), &[]) {
+            eprintln!("a test server was left running: {error}");
+        }
+    }
+}

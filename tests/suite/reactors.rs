@@ -1,0 +1,324 @@
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::Duration,
+};
+
+use crate::stores::*;
+
+on_every_store![
+    a_reactor_starts_where_it_is_told,
+    a_failure_is_retried_until_it_passes,
+    stop_ends_at_the_event_and_skip_goes_past_it,
+    a_parked_event_can_be_listed_retried_and_discarded,
+    hooks_frame_each_batch_and_guard_the_checkpoint,
+    a_process_manager_carries_ids_along_and_repeats_no_command,
+    a_stalled_owner_is_replaced_and_fenced_off,
+    a_slow_handler_keeps_its_lease,
+    a_running_reactor_obeys_a_reset_and_a_removal,
+];
+
+/// Records each delivery, and fails on an event of 13 cents so many times.
+#[derive(Clone, Default)]
+struct Mailer {
+    seen: Seen<u64>,
+    failures: Arc<AtomicU32>,
+}
+
+fn take_one(count: &AtomicU32) -> bool {
+    count.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1)).is_ok()
+}
+
+#[reactor(name = "mailer")]
+impl Mailer {
+    #[on]
+    async fn posted(&self, event: &Posted, record: &EventRecord) -> Result<(), &'static str> {
+        self.seen.push(record.sequence_number);
+        if event.cents == 13 && take_one(&self.failures) { Err("unlucky") } else { Ok(()) }
+    }
+}
+
+fn failing(times: u32) -> Mailer {
+    Mailer { failures: Arc::new(times.into()), ..Mailer::default() }
+}
+
+fn quickly(attempts: u32) -> ReactorOptions {
+    ReactorOptions::new().retry(
+        RetryPolicy::attempts(attempts).with_backoff(Duration::from_millis(1), Duration::from_millis(5)),
+    )
+}
+
+async fn with_postings(place: &Place, cents: &[i64]) -> Store {
+    let store = place.open().await;
+    store.append_events(cents.iter().map(|&cents| posted("a", cents)).collect::<Vec<_>>()).await.unwrap();
+    store
+}
+
+async fn a_reactor_starts_where_it_is_told(place: &Place) {
+    let store = with_postings(place, &[1]).await;
+    let mailers = [Start::Beginning, Start::End, Start::EndEveryTime].map(|start| (start, Mailer::default()));
+    for _ in 0..2 {
+        let mut running = Vec::new();
+        for (start, mailer) in &mailers {
+            running.push(
+                store
+                    .start_reactor(
+                        mailer.clone(),
+                        ReactorOptions::new().name(format!("{start:?}")).start(*start),
+                    )
+                    .await
+                    .unwrap(),
+            );
+        }
+        store.append_events(posted("a", 1)).await.unwrap();
+        for reactor in running {
+            reactor.caught_up().await.unwrap();
+            reactor.stop().await.unwrap();
+        }
+        store.append_events(posted("a", 1)).await.unwrap();
+    }
+    assert_eq!(mailers.map(|(_, mailer)| mailer.seen.all()), [vec![1, 2, 3, 4], vec![2, 3, 4], vec![2, 4]]);
+}
+
+async fn a_failure_is_retried_until_it_passes(place: &Place) {
+    let (store, mailer) = (with_postings(place, &[1, 13, 1]).await, failing(u32::MAX));
+    let running = store.start_reactor(mailer.clone(), quickly(1)).await.unwrap();
+    eventually("it was retried", async || mailer.seen.count() > 4).await;
+    let status = store.subscribers().await.unwrap().remove(0);
+    assert_eq!(
+        (status.position, status.lag, status.kind, status.owner.is_some()),
+        (1, 2, SubscriberKind::Reactor, true)
+    );
+    assert_eq!(status.last_error.as_deref(), Some("at event 2: the reactor failed: unlucky"));
+    mailer.failures.store(0, Ordering::SeqCst);
+    running.caught_up().await.unwrap();
+    let mut seen = mailer.seen.all();
+    seen.dedup();
+    assert_eq!((seen, store.subscribers().await.unwrap().remove(0).last_error), (vec![1, 2, 3], None));
+}
+
+async fn stop_ends_at_the_event_and_skip_goes_past_it(place: &Place) {
+    let (store, mailer) = (with_postings(place, &[1, 13, 1]).await, failing(u32::MAX));
+    assert_fails!(
+        store
+            .start_reactor(mailer.clone(), quickly(2).on_failure(OnFailure::Stop))
+            .await
+            .unwrap()
+            .ended()
+            .await,
+        Handler,
+        "unlucky"
+    );
+    let skipping = store.start_reactor(mailer.clone(), quickly(3).on_failure(OnFailure::Skip)).await.unwrap();
+    skipping.caught_up().await.unwrap();
+    assert_eq!(mailer.seen.all(), [1, 2, 2, 2, 2, 2, 3]);
+    assert!(skipping.last_error().is_some() && store.dead_letters("mailer").await.unwrap().is_empty());
+}
+
+async fn a_parked_event_can_be_listed_retried_and_discarded(place: &Place) {
+    let (store, operator, mailer) = (with_postings(place, &[13, 1]).await, place.open().await, failing(3));
+    store.append(event("posted", json!("undecodable"))).await.unwrap();
+    store
+        .start_reactor(mailer.clone(), quickly(2).on_failure(OnFailure::Park))
+        .await
+        .unwrap()
+        .caught_up()
+        .await
+        .unwrap();
+    let letters = async || {
+        operator
+            .dead_letters("mailer")
+            .await
+            .unwrap()
+            .iter()
+            .map(|letter| (letter.sequence_number, letter.attempts))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(letters().await, [(1, 2), (3, 2)]);
+    assert!(operator.dead_letters("mailer").await.unwrap()[1].error.contains("does not decode"));
+
+    operator.retry_dead_letter("mailer", 1).await.unwrap();
+    eventually("the retry failed", async || letters().await[0] == (1, 3)).await;
+    operator.retry_dead_letter("mailer", 1).await.unwrap();
+    operator.discard_dead_letter("mailer", 3).await.unwrap();
+    eventually("the retry passed", async || letters().await.is_empty()).await;
+    assert_eq!(mailer.seen.all(), [1, 1, 2, 1, 1]);
+    assert_fails!(operator.retry_dead_letter("mailer", 1).await, NotFound);
+}
+
+struct Buffered {
+    calls: Seen<String>,
+    failed_flushes: AtomicU32,
+}
+
+#[reactor(name = "buffered")]
+impl Buffered {
+    #[before_batch]
+    fn open(&self) {
+        self.calls.push("(".into());
+    }
+
+    #[on]
+    fn posted(&self, event: &Posted) {
+        self.calls.push(event.cents.to_string());
+    }
+
+    #[after_batch]
+    async fn flush(&self, handled: &[EventRecord]) -> Result<(), BoxError> {
+        self.calls.push(format!("){} ", handled.len()));
+        if take_one(&self.failed_flushes) { Err("not flushed".into()) } else { Ok(()) }
+    }
+}
+
+async fn hooks_frame_each_batch_and_guard_the_checkpoint(place: &Place) {
+    let (store, calls) = (with_postings(place, &[7, 8, 9]).await, Seen::default());
+    let options = ReactorOptions::new().batch_size(2).on_failure(OnFailure::Skip);
+    store
+        .start_reactor(Buffered { calls: calls.clone(), failed_flushes: 1.into() }, options)
+        .await
+        .unwrap()
+        .caught_up()
+        .await
+        .unwrap();
+    assert_eq!(calls.all().concat(), "(78)2 (78)2 (9)1 ");
+}
+
+struct Fees(AtomicU32);
+
+#[reactor(name = "fees")]
+impl Fees {
+    #[on]
+    async fn posted(&self, event: &Posted, reaction: &Reaction) -> Result<(), BoxError> {
+        if event.account == "a" {
+            reaction.execute(post("fees", 1)).await?;
+            assert!(!take_one(&self.0), "a crash between two commands");
+            reaction.execute(post("fees", 2)).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn a_process_manager_carries_ids_along_and_repeats_no_command(place: &Place) {
+    let store = with_postings(place, &[1]).await;
+    store
+        .execute_with(
+            post("a", 1),
+            CommandOptions::new().metadata(Metadata::new().with_correlation_id("request")),
+        )
+        .await
+        .unwrap();
+    let running = store.start_reactor(Fees(2.into()), quickly(1)).await.unwrap();
+    running.caught_up().await.unwrap();
+    store.reset_subscriber("fees", ResetTo::Beginning).await.unwrap();
+    store.wait_for("fees", 6, PATIENCE).await.unwrap();
+
+    let records = log(&store).await;
+    let (first, second) = (records[0].event_id.to_string(), records[1].event_id.to_string());
+    let lineage: Vec<_> = records[2..]
+        .iter()
+        .map(|record| (record.metadata.correlation_id().unwrap(), record.metadata.causation_id().unwrap()))
+        .collect();
+    assert_eq!(lineage, [(&*first, &*first), (&first, &first), ("request", &second), ("request", &second)]);
+    assert_eq!(store.load::<Account>("fees").await.unwrap().cents, 6);
+}
+
+/// Blocks its whole runtime in the first delivery, as a paused process would, until it is released.
+pub struct Stall {
+    pub entered: Seen<u64>,
+    pub release: Arc<std::sync::Barrier>,
+}
+
+impl Stall {
+    pub fn once(&self, record: &EventRecord) {
+        self.entered.push(record.sequence_number);
+        if self.entered.count() == 1 {
+            self.release.wait();
+        }
+    }
+}
+
+#[reactor(name = "mailer")]
+impl Stall {
+    #[on]
+    fn posted(&self, _: &Posted, record: &EventRecord) {
+        self.once(record);
+    }
+}
+
+async fn a_stalled_owner_is_replaced_and_fenced_off(place: &Place) {
+    let (store, entered, release) =
+        (with_postings(place, &[1]).await, Seen::default(), Arc::new(std::sync::Barrier::new(2)));
+    let paused = blocking::Store::open("memory:").unwrap();
+    let stalling = paused.block_on(async {
+        let options = ReactorOptions::new().lease(Duration::from_millis(200));
+        place
+            .open()
+            .await
+            .start_reactor(Stall { entered: entered.clone(), release: release.clone() }, options)
+            .await
+            .unwrap()
+    });
+    eventually("the owner stalled", async || entered.count() == 1).await;
+    let successor = Mailer::default();
+    store.start_reactor(successor.clone(), ReactorOptions::new().lease(PATIENCE)).await.unwrap();
+    store.append_events(posted("a", 1)).await.unwrap();
+    store.wait_for("mailer", 2, PATIENCE).await.unwrap();
+    let before = store.subscribers().await.unwrap();
+
+    release.wait();
+    eventually("the former owner stood by", async || stalling.position() == 2).await;
+    assert_eq!(
+        (store.subscribers().await.unwrap(), entered.all(), successor.seen.all()),
+        (before, vec![1], vec![1, 2])
+    );
+}
+
+struct Slow(Seen<u64>);
+
+#[reactor(name = "mailer")]
+impl Slow {
+    #[on]
+    async fn posted(&self, _: &Posted) {
+        self.0.push(1);
+        tokio::time::sleep(Duration::from_secs(7)).await;
+    }
+}
+
+async fn a_slow_handler_keeps_its_lease(place: &Place) {
+    let (store, rival, calls) = (with_postings(place, &[1]).await, Mailer::default(), Seen::default());
+    store
+        .start_reactor(Slow(calls.clone()), ReactorOptions::new().lease(Duration::from_secs(5)))
+        .await
+        .unwrap();
+    place
+        .open()
+        .await
+        .start_reactor(rival.clone(), ReactorOptions::new())
+        .await
+        .unwrap()
+        .caught_up()
+        .await
+        .unwrap();
+    assert_eq!((calls.count(), rival.seen.count()), (1, 0));
+}
+
+async fn a_running_reactor_obeys_a_reset_and_a_removal(place: &Place) {
+    let (store, operator, mailer) =
+        (with_postings(place, &[1, 1, 1]).await, place.open().await, Mailer::default());
+    let running = store.start_reactor(mailer.clone(), ReactorOptions::new()).await.unwrap();
+    running.caught_up().await.unwrap();
+    operator.reset_subscriber("mailer", ResetTo::Position(1)).await.unwrap();
+    running.caught_up().await.unwrap();
+    assert_eq!(mailer.seen.all(), [1, 2, 3, 2, 3]);
+    assert_fails!(operator.reset_subscriber("mailer", ResetTo::Position(4)).await, NotFound, "ends at 3");
+    assert_fails!(
+        operator.stream_all_durable("mailer", |_| async { Ok(()) }).await,
+        Definition,
+        "is a reactor"
+    );
+    operator.remove_subscriber("mailer").await.unwrap();
+    assert_fails!(running.ended().await, NotFound, "\"mailer\"");
+    assert_fails!(operator.reset_subscriber("mailer", ResetTo::End).await, NotFound);
+}

@@ -1,0 +1,224 @@
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+
+use crate::{reactors::Stall, stores::*};
+
+on_sql_stores![
+    a_background_model_gives_read_your_writes_and_resumes,
+    a_failing_event_holds_the_model_just_before_it,
+    raising_the_version_rebuilds_and_retires_the_old_code,
+    a_reset_rebuilds_and_runs_no_reactor,
+    other_events_need_a_new_version,
+    an_inline_model_is_current_when_the_append_returns,
+    an_inline_failure_fails_only_its_own_append,
+    an_inline_model_misses_nothing_that_other_processes_append,
+    inline_and_background_copies_count_each_event_once,
+    a_stalled_owners_effects_are_not_applied_twice,
+];
+
+rig::balances!(BalancesV2, "balances", 2);
+
+fn row(account: &str, cents: i64, postings: u64) -> (String, i64, u64) {
+    (account.into(), cents, postings)
+}
+
+fn inline() -> ReadModelOptions {
+    ReadModelOptions::new().inline()
+}
+
+async fn a_background_model_gives_read_your_writes_and_resumes(place: &Place) {
+    for cents in [1, 2] {
+        let (worker, client) = (place.open().await, place.open().await);
+        worker.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
+        let position = client.execute(post("a", 1)).await.unwrap().position().unwrap();
+        client.wait_for("balances", position, PATIENCE).await.unwrap();
+        assert_eq!(table(&client, "balances").await, [row("a", cents, cents as u64)]);
+        worker.close().await;
+        assert_eq!(client.subscribers().await.unwrap()[0].owner, None);
+    }
+}
+
+async fn a_failing_event_holds_the_model_just_before_it(place: &Place) {
+    let store = place.open().await;
+    let cents = |n| if n == 40 { -1000 } else { 1 };
+    store.import((1..=45).map(|n| posted("a", cents(n)).into_new_events().unwrap())).await.unwrap();
+    let running = store.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
+    eventually("the failure showed", async || {
+        store.subscribers().await.unwrap()[0]
+            .last_error
+            .as_ref()
+            .is_some_and(|error| error.contains("at event 40"))
+    })
+    .await;
+    assert_eq!((running.position(), table(&store, "balances").await), (39, vec![row("a", 39, 39)]));
+    place.tamper("UPDATE balances SET cents = cents + 1000").await;
+    running.caught_up().await.unwrap();
+    assert_eq!(table(&store, "balances").await, [row("a", 44, 45)]);
+}
+
+async fn raising_the_version_rebuilds_and_retires_the_old_code(place: &Place) {
+    let (old, new) = (place.open().await, place.open().await);
+    old.import(vec![posted("a", 1).into_new_events().unwrap(); 200]).await.unwrap();
+    let retired = old.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
+    retired.caught_up().await.unwrap();
+
+    let rebuilding = new.start_read_model(BalancesV2, ReadModelOptions::new().batch_size(1)).await.unwrap();
+    rebuilding.stop().await.unwrap();
+    let status = new.subscribers().await.unwrap().remove(0);
+    assert_eq!((status.version, status.rebuilding_until, status.position < 200), (Some(2), Some(200), true));
+    assert_fails!(retired.ended().await, Definition, "at version 2");
+
+    new.start_read_model(BalancesV2, ReadModelOptions::new()).await.unwrap().caught_up().await.unwrap();
+    assert_eq!(
+        new.query_sql::<(i64, u32)>("SELECT cents, version FROM balances", ()).await.unwrap(),
+        [(200, 2)]
+    );
+    assert_eq!(new.subscribers().await.unwrap()[0].rebuilding_until, None);
+    assert_fails!(old.start_read_model(Balances, ReadModelOptions::new()).await, Definition, "newer");
+}
+
+async fn a_reset_rebuilds_and_runs_no_reactor(place: &Place) {
+    let (store, reactions) = (place.open().await, Seen::default());
+    store
+        .start_reactor(
+            Stall { entered: reactions.clone(), release: Arc::new(std::sync::Barrier::new(1)) },
+            ReactorOptions::new(),
+        )
+        .await
+        .unwrap();
+    store.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
+    store.start_read_model(InlineBalances, inline()).await.unwrap();
+    store.execute(post("a", 5)).await.unwrap();
+    for name in ["balances", "inline_balances"] {
+        store.wait_for(name, 1, PATIENCE).await.unwrap();
+        place.tamper(&format!("UPDATE {name} SET cents = 99")).await;
+        assert_fails!(store.reset_subscriber(name, ResetTo::End).await, InvalidInput, "beginning");
+        store.reset_subscriber(name, ResetTo::Beginning).await.unwrap();
+        store.wait_for(name, 1, PATIENCE).await.unwrap();
+        assert_eq!(table(&store, name).await, [row("a", 5, 1)]);
+    }
+    store.wait_for("mailer", 1, PATIENCE).await.unwrap();
+    assert_eq!(reactions.all(), [1]);
+}
+
+async fn other_events_need_a_new_version(place: &Place) {
+    #[derive(Serialize, Deserialize, JsonSchema, Event)]
+    struct Audited;
+    struct Other;
+    #[read_model(name = "balances")]
+    impl Other {
+        #[reset]
+        fn reset(&self) {}
+        #[on]
+        fn audited(&self, _: &Audited) {}
+    }
+    place.open().await.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
+    assert_fails!(
+        place.open().await.start_read_model(Other, inline()).await,
+        Definition,
+        "raise its `version`"
+    );
+}
+
+async fn an_inline_model_is_current_when_the_append_returns(place: &Place) {
+    let store = place.open_with(Store::builder().poll_interval(PATIENCE)).await;
+    store.execute(post("a", 1)).await.unwrap();
+    let running = store.start_read_model(Balances, inline()).await.unwrap();
+    assert_eq!(table(&store, "balances").await, [row("a", 1, 1)]);
+    store.execute(post("a", 2)).await.unwrap();
+    assert_eq!(table(&store, "balances").await, [row("a", 3, 2)]);
+    running.stop().await.unwrap();
+    store.execute(post("a", 4)).await.unwrap();
+    assert_eq!(table(&store, "balances").await, [row("a", 3, 2)]);
+}
+
+async fn an_inline_failure_fails_only_its_own_append(place: &Place) {
+    let store = place.open().await;
+    store.start_read_model(Balances, inline()).await.unwrap();
+    let results = join_all([1, 2, -100, 4, 8].map(|cents| store.append_events(posted("a", cents)))).await;
+    assert_eq!(
+        results
+            .iter()
+            .map(|result| result.as_ref().ok().map(|done| done.last_sequence_number))
+            .collect::<Vec<_>>(),
+        [Some(1), Some(2), None, Some(3), Some(4)]
+    );
+    assert_fails!(results[2].clone(), Sql, "\"balances\"");
+    assert_eq!(table(&store, "balances").await, [row("a", 15, 4)]);
+}
+
+async fn an_inline_model_misses_nothing_that_other_processes_append(place: &Place) {
+    let (unhurried, lacking) =
+        (place.open_with(Store::builder().poll_interval(PATIENCE)).await, place.open().await);
+    unhurried.start_read_model(Balances, inline()).await.unwrap();
+    lacking.append_events(vec![posted("a", 1); 1100]).await.unwrap();
+    unhurried.append_events(posted("a", -1100)).await.unwrap();
+    assert_eq!(table(&lacking, "balances").await, [row("a", 0, 1101)]);
+
+    place.open().await.start_read_model(Balances, inline()).await.unwrap();
+    lacking.append_events(posted("a", 7)).await.unwrap();
+    lacking.wait_for("balances", 1102, PATIENCE / 2).await.unwrap();
+    assert_eq!(table(&lacking, "balances").await, [row("a", 7, 1102)]);
+}
+
+async fn inline_and_background_copies_count_each_event_once(place: &Place) {
+    let (background, with_inline) = (place.open().await, place.open().await);
+    background.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
+    with_inline.start_read_model(Balances, inline()).await.unwrap();
+    for store in [&background, &with_inline].repeat(15) {
+        store.append_events(posted("a", 1)).await.unwrap();
+    }
+    background.wait_for("balances", 30, PATIENCE).await.unwrap();
+    background.close().await;
+    assert_eq!(table(&with_inline, "balances").await, [row("a", 30, 30)]);
+}
+
+/// The model `Balances`, in a process that pauses before its first statement.
+struct Pausing(Stall);
+
+#[read_model(name = "balances")]
+impl Pausing {
+    #[reset]
+    async fn reset(&self, sql: &Sql) -> Result<(), BoxError> {
+        ReadModel::reset(&Balances, sql).await
+    }
+
+    #[on]
+    async fn posted(&self, _: &Posted, record: &EventRecord, sql: &Sql) -> Result<(), BoxError> {
+        self.0.once(record);
+        Balances.handle(record, sql).await
+    }
+}
+
+async fn a_stalled_owners_effects_are_not_applied_twice(place: &Place) {
+    let (store, entered, release) =
+        (place.open().await, Seen::default(), Arc::new(std::sync::Barrier::new(2)));
+    store.append_events(posted("a", 1)).await.unwrap();
+    let paused = blocking::Store::open(&place.location).unwrap();
+    let model = Pausing(Stall { entered: entered.clone(), release: release.clone() });
+    let stalling = paused
+        .block_on(
+            paused
+                .as_async()
+                .start_read_model(model, ReadModelOptions::new().lease(Duration::from_millis(200))),
+        )
+        .unwrap();
+    eventually("the owner stalled", async || entered.count() == 1).await;
+    eventually("its lease ran out", async || store.subscribers().await.unwrap()[0].owner.is_none()).await;
+
+    // On SQLite the stalled transaction holds the file's lock, so nobody can take over until it ends.
+    let is_overtaken = place.kind == rig::place::Kind::Postgres;
+    let take_over = async || {
+        store.start_read_model(Balances, ReadModelOptions::new()).await.unwrap().caught_up().await.unwrap()
+    };
+    if is_overtaken {
+        take_over().await;
+    }
+    release.wait();
+    stalling.stop().await.unwrap();
+    if !is_overtaken {
+        take_over().await;
+    }
+    assert_eq!(table(&store, "balances").await, [row("a", 1, 1)]);
+}

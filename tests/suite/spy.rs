@@ -1,0 +1,87 @@
+//! A backend around another that counts what is asked of it.
+
+use std::{
+    ops::RangeInclusive,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+use factstr::{Error, backend::*};
+
+pub struct Spy {
+    inner: Arc<dyn Backend>,
+    records_read: AtomicUsize,
+    transactions: AtomicUsize,
+    credulous: bool,
+}
+
+impl Spy {
+    pub fn new(inner: Arc<dyn Backend>) -> Self {
+        Self { inner, records_read: 0.into(), transactions: 0.into(), credulous: false }
+    }
+
+    /// Broken on purpose: it offers to check conditions itself, and stores everything.
+    pub fn credulous(inner: Arc<dyn Backend>) -> Self {
+        Self { credulous: true, ..Self::new(inner) }
+    }
+
+    /// Outside transactions.
+    pub fn records_read(&self) -> usize {
+        self.records_read.load(Ordering::SeqCst)
+    }
+
+    pub fn transactions(&self) -> usize {
+        self.transactions.load(Ordering::SeqCst)
+    }
+}
+
+#[async_trait]
+impl Backend for Spy {
+    async fn read(&self, scans: &[Scan]) -> Result<Reading, Error> {
+        let reading = self.inner.read(scans).await?;
+        let pages = scans.iter().zip(&reading.pages).filter(|(scan, _)| scan.needs_payloads);
+        self.records_read.fetch_add(pages.map(|(_, page)| page.len()).sum(), Ordering::SeqCst);
+        Ok(reading)
+    }
+
+    async fn entries(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>, Error> {
+        self.inner.entries(space, keys, limit).await
+    }
+
+    async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>, Error> {
+        self.inner.index_rows(after, limit).await
+    }
+
+    async fn begin(&self) -> Result<Box<dyn Transaction>, Error> {
+        self.transactions.fetch_add(1, Ordering::SeqCst);
+        self.inner.begin().await
+    }
+
+    fn prefers_guarded_appends(&self) -> bool {
+        self.credulous
+    }
+
+    async fn append_guarded(&self, group: &GuardedGroup) -> Result<GuardedOutcome, Error> {
+        let mut transaction = self.begin().await?;
+        let reading = transaction.read(&[]).await?;
+        let (head, mut records, mut rows) =
+            (reading.head.sequence_number(), group.records.clone(), group.rows.clone());
+        if reading.settings != group.settings {
+            return Ok(GuardedOutcome::new(head, 0));
+        }
+        records.iter_mut().for_each(|record| {
+            (record.sequence_number, record.commit_end) =
+                (record.sequence_number + head, record.commit_end + head)
+        });
+        rows.iter_mut().for_each(|row| row.sequence_number += head);
+        transaction.insert(&records, &rows).await?;
+        transaction.commit().await.map(|()| GuardedOutcome::new(head, records.len() as u64))
+    }
+}

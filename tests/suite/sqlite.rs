@@ -1,0 +1,110 @@
+//! Deployment on SQLite.
+
+use std::{fs, time::Duration};
+
+use rig::place::Kind;
+use rusqlite::Connection;
+
+use crate::stores::*;
+
+#[tokio::test]
+async fn a_half_read_stream_does_not_let_the_wal_grow() {
+    let place = Place::new(Kind::Sqlite).await;
+    let store = place.open().await;
+    store.append(vec![NewEvent::new("small", json!(1)); 3000]).await.unwrap();
+    let (mut stream, megabyte, mut largest) =
+        (store.read(&EventQuery::all()), event("big", json!("x".repeat(1_000_000))), 0);
+    stream.next().await.unwrap().unwrap();
+    for _ in 0..200 {
+        store.append(megabyte.clone()).await.unwrap();
+        largest = largest.max(fs::metadata(place.file("store.db-wal")).unwrap().len());
+    }
+    assert!(largest < 20_000_000, "the WAL grew to {largest} bytes");
+    assert_eq!(futures_util::StreamExt::count(stream).await, 2999);
+}
+
+#[tokio::test]
+async fn a_file_that_is_not_ours_is_refused_and_left_untouched() {
+    let place = Place::new(Kind::Sqlite).await;
+    let database =
+        |name: &str, sql: &str| Connection::open(place.file(name)).unwrap().execute_batch(sql).unwrap();
+    fs::write(place.file("text"), "a letter, not a database\n".repeat(50)).unwrap();
+    fs::write(place.file("byte"), "x").unwrap();
+    database("app", "CREATE TABLE customers (id)");
+    database("wal", "PRAGMA journal_mode = WAL; CREATE TABLE customers (id)");
+    database("claimed", "PRAGMA application_id = 7");
+    database("factstr", "CREATE TABLE events (n); CREATE TABLE append_batches (n)");
+    database("evtstore", "CREATE TABLE events (n); CREATE TABLE bookmarks (n)");
+    database("newer", &format!("{}; UPDATE factstr_store SET format = 2", backend::sqlite::setup_sql()));
+    let files = || {
+        fs::read_dir(place.file(""))
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+            .map(|file| (fs::read(&file).unwrap(), file))
+            .collect::<std::collections::BTreeSet<_>>()
+    };
+    let before = files();
+    for (name, says) in [
+        ("text", "not a database"),
+        ("byte", "not a database"),
+        ("app", "customers"),
+        ("wal", "customers"),
+        ("claimed", "another application"),
+        ("factstr", "--from factstr"),
+        ("evtstore", "--from evtstore"),
+        ("newer", "format 2"),
+    ] {
+        assert_fails!(Store::open(place.file(name)).await, Incompatible, name, says);
+    }
+    assert!(files() == before, "a file was changed or added");
+}
+
+#[tokio::test]
+async fn a_location_that_cannot_be_a_store_is_named() {
+    let place = Place::new(Kind::Sqlite).await;
+    assert_fails!(Store::builder().create(false).open(&place.location).await, NotFound, "store.db");
+    assert_fails!(Store::open(place.file("absent/store.db")).await, NotFound, "folder");
+    assert_fails!(Store::open(place.file("")).await, InvalidInput, "folder");
+    for location in ["", ":memory:", "memory:x", "sqlite://x.db", "mysql://x", "dbname=x password=y"] {
+        assert_fails!(Store::open(location).await, InvalidInput, "a location is");
+    }
+    assert_eq!(fs::read_dir(place.file("")).unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn commits_are_synced_and_closing_leaves_one_file() {
+    let place = Place::new(Kind::Sqlite).await;
+    let store = place.open().await;
+    store.execute(post("a", 1)).await.unwrap();
+    let settings = "SELECT journal_mode, synchronous FROM pragma_journal_mode, pragma_synchronous";
+    let found = store
+        .with_sql(move |sql| async move { Ok(sql.query::<(String, u8)>(settings, ()).await?) })
+        .await
+        .unwrap();
+    assert_eq!(found, [("wal".to_owned(), 2)]);
+    store.close().await;
+    assert_eq!(fs::read_dir(place.file("")).unwrap().count(), 1);
+}
+
+#[tokio::test]
+async fn a_lock_that_is_never_freed_is_an_error_and_reads_go_on() {
+    let place = Place::new(Kind::Sqlite).await;
+    let store = place.open_with(Store::builder().lock_timeout(Duration::from_millis(100))).await;
+    let holder = Connection::open(&place.location).unwrap();
+    holder.execute_batch("BEGIN IMMEDIATE").unwrap();
+    assert_fails!(store.append(event("a", json!(1))).await, Unavailable, "write lock");
+    assert_eq!(store.load::<Account>("a").await.unwrap().version(), 0);
+    drop(holder);
+    store.append(event("a", json!(1))).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_full_disk_loses_nothing() {
+    let place = Place::new(Kind::Sqlite).await;
+    crate::processes::assert_a_full_disk_loses_nothing(
+        "trap '' XFSZ; ulimit -f 2000",
+        &place.location,
+        &place,
+    )
+    .await;
+}

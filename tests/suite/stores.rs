@@ -1,0 +1,119 @@
+//! Running one test on several stores, and shorthands for raw events.
+
+use std::path::Path;
+
+pub use factstr::{prelude::*, *};
+pub use rig::{PATIENCE, eventually, ledger::*, place::Place};
+pub use serde::{Deserialize, Serialize};
+pub use serde_json::{Value, json};
+
+macro_rules! on_stores {
+    ($name:ident: $($(#[$attribute:meta])* $store:ident = $kind:ident),*) => {
+        mod $name {$(
+            $(#[$attribute])*
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn $store() {
+                let place = rig::place::Place::new(rig::place::Kind::$kind).await;
+                tokio::time::timeout(rig::PATIENCE * 3, super::$name(&place)).await.expect("the test hangs");
+            }
+        )*}
+    };
+}
+
+/// Declares `name::memory`, `name::sqlite` and `name::postgres` for each `async fn name(&Place)`.
+macro_rules! on_every_store {
+    ($($name:ident),* $(,)?) => {
+        $(on_stores!($name: memory = Memory, sqlite = Sqlite, #[cfg(feature = "server-tests")] postgres = Postgres);)*
+    };
+}
+
+macro_rules! on_sql_stores {
+    ($($name:ident),* $(,)?) => {
+        $(on_stores!($name: sqlite = Sqlite, #[cfg(feature = "server-tests")] postgres = Postgres);)*
+    };
+}
+
+/// Asserts the kind of a failure, and parts of its message.
+macro_rules! assert_fails {
+    ($result:expr, $kind:ident $(, $part:expr)*) => {{
+        let Err(error): Result<_, factstr::Error> = $result else { panic!("it succeeded") };
+        assert_eq!(error.kind(), factstr::ErrorKind::$kind, "{error}");
+        $(assert!(error.to_string().contains($part), "{:?} is not in: {error}", $part);)*
+    }};
+}
+
+pub fn rig_program() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_factstr-rig"))
+}
+
+pub async fn memory() -> Store {
+    Store::open("memory:").await.unwrap()
+}
+
+pub fn event(event_type: &str, payload: Value) -> [NewEvent; 1] {
+    [NewEvent::new(event_type, payload)]
+}
+
+pub fn raw(event_type: &str, text: &str) -> [NewEvent; 1] {
+    [NewEvent::new(event_type, text.parse::<Payload>().unwrap())]
+}
+
+pub fn having(predicate: impl Into<Payload>) -> EventQuery {
+    EventFilter::all().with_payload_predicates([predicate]).into()
+}
+
+pub fn numbers(records: &[EventRecord]) -> Vec<u64> {
+    records.iter().map(|record| record.sequence_number).collect()
+}
+
+pub async fn found(store: &Store, query: &EventQuery) -> Vec<u64> {
+    numbers(&store.query(query).await.unwrap().event_records)
+}
+
+pub async fn log(store: &Store) -> Vec<EventRecord> {
+    store.query(&EventQuery::all()).await.unwrap().event_records
+}
+
+pub async fn head(store: &Store) -> u64 {
+    store.head().await.unwrap().sequence_number()
+}
+
+pub fn time(seconds: i64) -> Timestamp {
+    Timestamp::from_unix(seconds, 0).unwrap()
+}
+
+/// Takes the log back to `position`, as restoring an older backup of it would.
+pub async fn roll_back(place: &Place, position: u64) {
+    for table in ["events", "index"] {
+        place.tamper(&format!("DELETE FROM @{table} WHERE sequence_number > {position}")).await;
+    }
+}
+
+/// What handlers have seen.
+pub struct Seen<T>(std::sync::Arc<std::sync::Mutex<Vec<T>>>);
+
+impl<T: Clone> Seen<T> {
+    pub fn push(&self, item: T) {
+        self.0.lock().unwrap().push(item);
+    }
+
+    pub fn all(&self) -> Vec<T> {
+        self.0.lock().unwrap().clone()
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.lock().unwrap().len()
+    }
+}
+
+impl<T> Default for Seen<T> {
+    fn default() -> Self {
+        Self(Default::default())
+    }
+}
+
+impl<T> Clone for Seen<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
