@@ -134,6 +134,16 @@ impl Error {
         error
     }
 
+    /// The message for a log, unless it comes from the user's code or data and could quote a payload.
+    pub(crate) fn redacted(&self) -> &str {
+        use ErrorKind::{Decode, Handler, InvalidEvent, Panicked, Refused, Sql};
+        if matches!(self.kind(), Decode | Handler | InvalidEvent | Panicked | Refused | Sql) {
+            self.kind().code()
+        } else {
+            &self.0.message
+        }
+    }
+
     pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
         self.0.message = format!("{context}: {}", self.0.message);
         self

@@ -55,6 +55,22 @@ async fn a_hooks_edit_is_validated_and_its_panic_is_contained() {
     assert_eq!(store.append(event("fine", json!(1))).await.unwrap().last_sequence_number, 1);
 }
 
+#[tokio::test]
+async fn a_repeat_gets_the_first_result_although_a_hook_would_now_refuse_it() {
+    let only_once = |draft: Draft| async move {
+        if draft.query(&EventQuery::all()).await?.event_records.is_empty() {
+            Ok(draft)
+        } else {
+            Err(Frozen.into())
+        }
+    };
+    let store = Store::builder().before_append(only_once).open("memory:").await.unwrap();
+    let keyed = |key: &str, n: u8| store.append_with(Append::new(event("a", json!(n))).idempotency_key(key));
+    assert_eq!(keyed("k", 1).await.unwrap(), keyed("k", 1).await.unwrap());
+    assert_fails!(keyed("k", 2).await, IdempotencyMismatch);
+    assert_fails!(keyed("other", 1).await, Refused);
+}
+
 async fn a_hooks_read_can_be_made_a_condition(place: &Place) {
     let other = place.open().await;
     let hook = move |mut draft: Draft| {

@@ -45,12 +45,12 @@ async fn work_is_traced_without_payloads() {
     capture();
     let store = memory().await;
     let failing = |commit: Vec<EventRecord>| async move { Err(commit[0].payload.to_string().into()) };
-    let stream = store.stream_all(failing).await.unwrap();
+    let stream = store.stream_all_durable("s", failing).await.unwrap();
     store.execute(post("a-private-id", 1)).await.unwrap();
     store.load::<Account>("a-private-id").await.unwrap();
     store.append(event("noted", json!({"note": "a-private-id"}))).await.unwrap();
     store.query(&having(json!({"note": "a-private-id"}))).await.unwrap();
-    stream.caught_up().await.unwrap();
+    assert_fails!(stream.ended().await, Handler, "a-private-id");
     for span in [
         "execute{command=\"rig::ledger::Post\"}",
         "load{state=\"account\"",

@@ -2,6 +2,8 @@
 //!
 //! Tests on PostgreSQL exist only with the feature `server-tests`, which `scripts/test` turns on.
 
+extern crate factstr as event_store;
+
 #[macro_use]
 mod stores;
 
@@ -10,11 +12,14 @@ mod blocking;
 mod catalog;
 mod commands;
 mod conformance;
+mod docs;
 mod events;
 mod evolution;
 mod examples;
 mod faults;
 mod hooks;
+#[path = "../renamed/hostile.rs"]
+pub mod hostile;
 mod indexing;
 mod inspecting;
 mod loading;

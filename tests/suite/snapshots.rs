@@ -71,6 +71,7 @@ async fn cold<S: State<Id = String>>(place: &Place) -> (Loaded<S>, usize) {
     (state, spy.records_read())
 }
 
+/// Six events of one account, with a snapshot of `Sum` after them.
 async fn saved(place: &Place) -> Store {
     let store = place.open().await;
     store.append_events((vec![posted("a", 1); 5], Bonus { account: "a".into() })).await.unwrap();
@@ -112,7 +113,7 @@ async fn a_changed_shape_fold_query_or_version_replays(place: &Place) {
     assert_eq!((commented.0.cents, commented.1), (5, 0));
     assert_eq!(
         [(reshaped.0.cents, reshaped.1), (doubling.0.cents, doubling.1), (raised.0.cents, raised.1)],
-        [(5, 5), (10, 5), (5, 5)]
+        [(5, 6), (10, 6), (5, 6)]
     );
     assert_eq!(widened::load(place).await, (105, 6));
 }
@@ -128,8 +129,8 @@ async fn two_versions_coexist_until_one_is_pruned(place: &Place) {
     );
     assert_eq!(store.prune_snapshots(Prune::all().named("other")).await.unwrap(), 0);
     assert_eq!(store.prune_snapshots(Prune::all().older_than(Duration::from_secs(3600))).await.unwrap(), 0);
-    assert_eq!((store.prune_snapshots(Prune::superseded()).await.unwrap(), reads().await), (1, [5, 0]));
-    assert_eq!((store.prune_snapshots(Prune::all()).await.unwrap(), reads().await), (2, [5, 5]));
+    assert_eq!((store.prune_snapshots(Prune::superseded()).await.unwrap(), reads().await), (1, [6, 0]));
+    assert_eq!((store.prune_snapshots(Prune::all()).await.unwrap(), reads().await), (2, [6, 6]));
 }
 
 async fn a_damaged_snapshot_costs_a_replay_and_a_warning(place: &Place) {
@@ -143,7 +144,7 @@ async fn a_damaged_snapshot_costs_a_replay_and_a_warning(place: &Place) {
         transaction.commit().await.unwrap();
         let warnings = logs::lines_with("ignoring a snapshot").len();
         let (sum, read) = cold::<Sum>(place).await;
-        assert_eq!((sum.cents, read, logs::lines_with("ignoring a snapshot").len() > warnings), (5, 5, true));
+        assert_eq!((sum.cents, read, logs::lines_with("ignoring a snapshot").len() > warnings), (5, 6, true));
     }
     place.open().await.execute(Add).await.unwrap();
 }

@@ -180,6 +180,7 @@ async fn values_go_in_and_come_out_alike_on_both_databases(place: &Place) {
 async fn mistakes_in_statements_are_named(place: &Place) {
     let store = with_notes(place).await;
     assert_fails!(run(&store, "INSERT INTO nowhere VALUES (1)").await, Sql, "nowhere");
+    assert_fails!(run(&store, "SELECT '\0'").await, Sql);
     assert_fails!(run(&store, "INSERT INTO notes VALUES (1); COMMIT").await, Sql);
     assert_fails!(
         store.query_sql::<u8>("INSERT INTO notes VALUES (1) RETURNING position", ()).await,

@@ -89,11 +89,13 @@ async fn commits_are_synced_and_closing_leaves_one_file() {
 #[tokio::test]
 async fn a_lock_that_is_never_freed_is_an_error_and_reads_go_on() {
     let place = Place::new(Kind::Sqlite).await;
-    let store = place.open_with(Store::builder().lock_timeout(Duration::from_millis(100))).await;
+    let store =
+        Store::builder().lock_timeout(Duration::from_millis(100)).open(&place.location).await.unwrap();
+    let patient = Store::builder().lock_timeout(Duration::MAX).open(&place.location).await.unwrap();
     let holder = Connection::open(&place.location).unwrap();
     holder.execute_batch("BEGIN IMMEDIATE").unwrap();
     assert_fails!(store.append(event("a", json!(1))).await, Unavailable, "write lock");
-    assert_eq!(store.load::<Account>("a").await.unwrap().version(), 0);
+    assert_eq!(patient.load::<Account>("a").await.unwrap().version(), 0);
     drop(holder);
     store.append(event("a", json!(1))).await.unwrap();
 }

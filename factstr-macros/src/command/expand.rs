@@ -50,36 +50,36 @@ impl Handler {
                 &quote!(applied(#aggregate, <#state as #runtime::State>::TYPE.events, #decision::EMITS)),
             )
         });
-        // A second handler for the command collides with this header, so it points at the command.
-        let at_command = runtime.at(near(command));
-        let header = quote_spanned!(near(command)=> impl #at_command::Command for #command);
-        quote! {
-            #[automatically_derived]
-            #header {
-                type Error = #error;
-                const EMITS: #runtime::Shape = #decision::EMITS;
+        let body = quote! {
+            type Error = #error;
+            const EMITS: #runtime::Shape = #decision::EMITS;
 
-                fn select(&self, __selection: &mut #runtime::Selection) -> #runtime::Result<()> {
-                    #[allow(unused_variables)]
-                    let #binding = self;
-                    #(#selects;)*
-                    ::core::result::Result::Ok(())
-                }
-
-                async fn decide(
-                    &self,
-                    __context: &#runtime::Context<'_>,
-                ) -> #runtime::Result<#runtime::Result<::std::vec::Vec<#runtime::NewEvent>, #error>> {
-                    #decision::into_events(#function(#(#arguments),*) #awaiting)
-                }
-
-                fn describe(__domain: &mut #runtime::Domain) {
-                    #[allow(unused_imports)]
-                    use #runtime::WithoutSchema as _;
-                    let __schema = #runtime::Probe::<Self>::NEW.schema();
-                    #runtime::add_command(__domain, #name, #doc, __schema, &[#(#states),*], #decision::EMITS);
-                }
+            fn select(&self, __selection: &mut #runtime::Selection) -> #runtime::Result<()> {
+                #[allow(unused_variables)]
+                let #binding = self;
+                #(#selects;)*
+                ::core::result::Result::Ok(())
             }
+
+            async fn decide(
+                &self,
+                __context: &#runtime::Context<'_>,
+            ) -> #runtime::Result<#runtime::Result<::std::vec::Vec<#runtime::NewEvent>, #error>> {
+                #decision::into_events(#function(#(#arguments),*) #awaiting)
+            }
+
+            fn describe(__domain: &mut #runtime::Domain) {
+                #[allow(unused_imports)]
+                use #runtime::WithoutSchema as _;
+                let __schema = #runtime::Probe::<Self>::NEW.schema();
+                #runtime::add_command(__domain, #name, #doc, __schema, &[#(#states),*], #decision::EMITS);
+            }
+        };
+        // A second handler for the command collides with this impl, so it points at the command.
+        let at_command = runtime.at(near(command));
+        quote_spanned! {near(command)=>
+            #[automatically_derived]
+            impl #at_command::Command for #command { #body }
 
             #applied
         }

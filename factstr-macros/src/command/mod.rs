@@ -95,7 +95,9 @@ impl Handler {
 
 /// The user may name the command only for the sake of an id expression, which is evaluated elsewhere.
 pub(crate) fn allow_unused_command(signature: &mut Signature) {
-    if let Some(FnArg::Typed(command)) = signature.inputs.iter_mut().find(|input| matches!(input, FnArg::Typed(_))) {
+    if let Some(FnArg::Typed(command)) =
+        signature.inputs.iter_mut().find(|input| matches!(input, FnArg::Typed(_)))
+    {
         command.attrs.push(syn::parse_quote!(#[allow(unused_variables)]));
     }
 }

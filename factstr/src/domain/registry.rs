@@ -4,6 +4,7 @@ use std::{
     any::TypeId,
     collections::{BTreeSet, HashMap, HashSet},
     sync::Arc,
+    time::Duration,
 };
 
 use parking_lot::RwLock;
@@ -17,6 +18,8 @@ use crate::{
     Store,
     error::{ErrorKind, Result},
 };
+
+const INDEXING_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(crate) struct Registry {
@@ -108,16 +111,17 @@ impl Store {
         }
         registry.events(state.events)?;
         let fields: BTreeSet<_> = state.id_fields().into_keys().flatten().collect();
-        // The index only makes loads faster, so a role that may not write can still load.
-        match self.index_soon(fields.into_iter().map(str::to_owned).collect()).await {
-            Err(error) if error.kind() != ErrorKind::Storage => {
-                tracing::debug!(%error, "the next load indexes the ids")
+        // The index only makes loads faster, so neither a held lock nor a role that may not write stops one.
+        let indexing = self.index_soon(fields.into_iter().map(str::to_owned).collect());
+        match tokio::time::timeout(INDEXING_WAIT, indexing).await {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) if error.kind() == ErrorKind::Storage => {
+                tracing::warn!(state = state.name, %error, "cannot index the ids; loads will scan");
             }
-            result => {
-                _ = result.inspect_err(|error| tracing::warn!(state = state.name, %error, "cannot index the ids; loads will scan"));
-                registry.indexed.write().insert((state.type_id)());
-            }
+            // The next load tries again.
+            _ => return Ok(()),
         }
+        registry.indexed.write().insert((state.type_id)());
         Ok(())
     }
 }

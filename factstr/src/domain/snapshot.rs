@@ -188,7 +188,7 @@ pub(crate) fn save_in_background(store: &Store, slot: &mut Slot) {
     let (owned, slot) = (store.clone(), slot.clone());
     store.spawn(async move {
         if let Err(error) = save(&owned, &slot).await {
-            tracing::warn!(state = slot.target.kind.name, %error, "no snapshot was saved");
+            tracing::warn!(state = slot.target.kind.name, error = error.redacted(), "no snapshot was saved");
         }
     });
 }

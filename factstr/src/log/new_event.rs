@@ -74,6 +74,11 @@ impl NewEvent {
         self.clone().into_record(0, Uuid::nil, Timestamp::default()).map(drop)
     }
 
+    /// As [`EventRecord::content`].
+    pub(crate) fn content(&self) -> (&str, u32, &Payload) {
+        (&self.event_type, self.schema_version, &self.payload)
+    }
+
     /// The checked record that this event becomes, as a commit of its own, and its size.
     pub(crate) fn into_record(
         self,

@@ -71,11 +71,9 @@ impl EventRecord {
         }
     }
 
-    /// Whether the two say that the same thing happened, whenever it was recorded.
-    pub(crate) fn same_content(&self, other: &Self) -> bool {
-        self.event_type == other.event_type
-            && self.schema_version == other.schema_version
-            && self.payload == other.payload
+    /// What happened, apart from when and how it was recorded.
+    pub(crate) fn content(&self) -> (&str, u32, &Payload) {
+        (&self.event_type, self.schema_version, &self.payload)
     }
 
     /// Checks what every store demands of an event, and returns the bytes that count towards its commit.

@@ -153,11 +153,20 @@ impl Store {
                 .map(|(query, expected)| self.condition(query, *expected))
                 .collect::<Result<Vec<_>>>()?;
             let matchers: Vec<_> = conditions.iter().map(|condition| condition.matcher.clone()).collect();
-            let prepared = self.prepare(append, conditions).await?;
-            let offered = prepared.idempotency_key().map(|key| (key.to_owned(), prepared.records.clone()));
+            let keyed = append.idempotency_key.clone().map(|key| (key, append.events.clone()));
+            let prepared = match (self.prepare(append, conditions).await, &keyed) {
+                // A hook that reads the log may object to the events of the first attempt itself.
+                (Err(refusal), Some((key, offered))) if refusal.kind() == ErrorKind::Refused => {
+                    let records = self.find_commit(key).await?.ok_or(refusal)?;
+                    return check_repeat(key, offered, &[], &records)
+                        .map(|()| Committed { records, repeated: true }.result());
+                }
+                (prepared, _) => prepared?,
+            };
+            let hooked = if keyed.is_some() { prepared.records.clone() } else { Vec::new() };
             let committed = self.submit(prepared, None).await?;
-            match offered.filter(|_| committed.repeated) {
-                Some((key, offered)) => check_repeat(&key, &offered, &committed.records)?,
+            match keyed.filter(|_| committed.repeated) {
+                Some((key, offered)) => check_repeat(&key, &offered, &hooked, &committed.records)?,
                 None => self.record_proofs(&queries, &matchers, &committed.records),
             }
             Ok(committed.result())
@@ -250,9 +259,16 @@ impl Store {
     }
 }
 
-fn check_repeat(key: &str, offered: &[EventRecord], stored: &[EventRecord]) -> Result<()> {
-    if offered.len() == stored.len()
-        && offered.iter().zip(stored).all(|(left, right)| left.same_content(right))
+/// The stored commit must have the events as they were offered, or as the hooks have left them.
+fn check_repeat(
+    key: &str,
+    offered: &[NewEvent],
+    hooked: &[EventRecord],
+    stored: &[EventRecord],
+) -> Result<()> {
+    let stored_content = || stored.iter().map(EventRecord::content);
+    if offered.iter().map(NewEvent::content).eq(stored_content())
+        || hooked.iter().map(EventRecord::content).eq(stored_content())
     {
         return Ok(());
     }

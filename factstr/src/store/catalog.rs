@@ -55,10 +55,10 @@ impl Rules {
     }
 
     pub(crate) fn check(&self, record: &EventRecord) -> Result<()> {
-        self.check_parts(&record.event_type, record.schema_version, &record.payload)
+        self.check_content(record.content())
     }
 
-    fn check_parts(&self, event_type: &str, version: u32, payload: &Payload) -> Result<()> {
+    fn check_content(&self, (event_type, version, payload): (&str, u32, &Payload)) -> Result<()> {
         let context =
             format_args!("event {event_type:?} version {version} does not fit the registered catalog");
         match self.validator.validate(event_type, version, &payload.to_value()?) {
@@ -156,9 +156,7 @@ impl Store {
         let rules = self.current_rules().await?;
         let check = |event: &NewEvent| {
             event.validate()?;
-            rules.as_ref().map_or(Ok(()), |rules| {
-                rules.check_parts(&event.event_type, event.schema_version, &event.payload)
-            })
+            rules.as_ref().map_or(Ok(()), |rules| rules.check_content(event.content()))
         };
         Ok(events.iter().map(check).collect())
     }

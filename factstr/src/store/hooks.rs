@@ -84,7 +84,7 @@ pub(super) fn after_commit(core: &Core, records: &[EventRecord]) {
     for hook in &core.config.after_commit {
         for commit in records.chunk_by(|left, right| left.commit_end == right.commit_end) {
             if let Err(error) = user_code::call("an after_commit hook", || hook(commit)) {
-                tracing::error!(%error, "the commit stands");
+                tracing::error!(error = error.redacted(), "an after_commit hook panicked; the commit stands");
             }
         }
     }

@@ -62,7 +62,11 @@ impl Store {
                     if let Some(Err(error)) =
                         store.closing().run_until_cancelled(store.backfill(&field)).await
                     {
-                        tracing::warn!(?field, %error, "indexing stopped; `factstr index add` resumes it");
+                        tracing::warn!(
+                            ?field,
+                            error = error.redacted(),
+                            "indexing stopped; `factstr index add` resumes it"
+                        );
                     }
                 });
             }

@@ -115,7 +115,7 @@ impl<C: Consumer> Runner<C> {
             match outcome {
                 Err(Interruption::Final(error)) => return Err(error),
                 Err(Interruption::Passing(error)) if !lost => {
-                    tracing::warn!(%error, "starting over from the checkpoint");
+                    tracing::warn!(error = error.redacted(), "starting over from the checkpoint");
                     self.reporter.failed(&error);
                     let place = lease.map(|lease| lease.cursor());
                     failures =
@@ -235,8 +235,13 @@ impl<C: Consumer> Runner<C> {
             };
             let action =
                 if self.plan.retry.is_exhausted(failures) { self.plan.on_failure } else { OnFailure::Retry };
-            // The error's text is the user's and may quote the event, so it goes to the checkpoint, not the log.
-            tracing::warn!(sequence_number = record.sequence_number, failures, cause = ?error.kind(), ?action, "a handler failed");
+            tracing::warn!(
+                sequence_number = record.sequence_number,
+                failures,
+                error = error.redacted(),
+                ?action,
+                "a handler failed"
+            );
             self.reporter.failed(&error);
             let (message, next) = (error.to_string(), cursor_after(records, 1, batch.through));
             let note = move |checkpoint: &mut Checkpoint| {

@@ -4,6 +4,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use super::checkpoint::Checkpoint;
 use crate::{
     Store,
     error::{Error, ErrorKind, Result},
@@ -17,6 +18,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Subscription {
     store: Store,
+    name: Option<String>,
     control: Control,
 }
 
@@ -60,7 +62,7 @@ impl Subscription {
         }
         let (stop, (sender, progress)) = (store.closing().child_token(), watch::channel(Progress::default()));
         Ok((
-            Self { store: store.clone(), control: Control { stop: stop.clone(), progress } },
+            Self { store: store.clone(), name: None, control: Control { stop: stop.clone(), progress } },
             Reporter { stop, progress: sender },
         ))
     }
@@ -78,7 +80,7 @@ impl Subscription {
                 names.entry(name.to_owned()).or_insert_with(|| subscription.control.clone()).clone()
             };
             if running.progress.same_channel(&subscription.control.progress) {
-                return Ok((subscription, reporter));
+                return Ok((Self { name: Some(name.to_owned()), ..subscription }, reporter));
             }
             if !running.stop.is_cancelled() {
                 return Err(ErrorKind::InvalidInput
@@ -99,8 +101,9 @@ impl Subscription {
             let result = user_code::run("the subscriber", work).await.and_then(|result| result);
             progress.send_modify(|progress| {
                 progress.last_error = result.clone().err().or(progress.last_error.take());
-                progress.ended =
-                    Some(result.inspect_err(|error| tracing::error!(%error, "a subscriber has stopped")));
+                progress.ended = Some(result.inspect_err(|error| {
+                    tracing::error!(error = error.redacted(), "a subscriber has stopped")
+                }));
             });
         });
         self
@@ -125,13 +128,23 @@ impl Subscription {
     /// Waits until the subscriber has handled the whole log, including events that it appends itself. Meant
     /// for tests and start-up: under steady writes it may not return. Fails if the subscriber ends first.
     pub async fn caught_up(&self) -> Result<()> {
-        let mut reached = None;
         loop {
-            let head = self.store.head().await?.sequence_number();
-            if reached.replace(head) == Some(head) {
+            let head = self.store.head().await?;
+            self.reached(head.sequence_number()).await?;
+            // The stored checkpoint knows of a reset before the subscriber does.
+            let stored = match &self.name {
+                Some(name) => Checkpoint::read(&self.store, name).await?.cursor,
+                None => head,
+            };
+            if stored.sequence_number() < head.sequence_number() {
+                self.control
+                    .stop
+                    .run_until_cancelled(tokio::time::sleep(self.store.core().config.poll_interval))
+                    .await
+                    .ok_or_else(stopped_early)?;
+            } else if self.store.head().await? == head {
                 return Ok(());
             }
-            self.reached(head).await?;
         }
     }
 
@@ -153,9 +166,7 @@ impl Subscription {
         {
             return Ok(());
         }
-        self.ended()
-            .await
-            .and(Err(ErrorKind::Closed.error("the subscriber was stopped before it had caught up")))
+        self.ended().await.and(Err(stopped_early()))
     }
 
     /// The sequence number up to which the subscriber is done.
@@ -167,6 +178,10 @@ impl Subscription {
     pub fn last_error(&self) -> Option<Error> {
         self.control.progress.borrow().last_error.clone()
     }
+}
+
+fn stopped_early() -> Error {
+    ErrorKind::Closed.error("the subscriber was stopped before it had caught up")
 }
 
 impl Control {

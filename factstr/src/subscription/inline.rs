@@ -79,7 +79,12 @@ impl<M: ReadModel> InlineModel<M> {
                 }
                 Err(error) => {
                     failures += 1;
-                    tracing::warn!(name = M::TYPE.name, failures, cause = ?error.kind(), "an inline read model cannot catch up");
+                    tracing::warn!(
+                        name = M::TYPE.name,
+                        failures,
+                        error = error.redacted(),
+                        "an inline read model cannot catch up"
+                    );
                     reporter.failed(&error);
                     let note = move |checkpoint: &mut Checkpoint| {
                         Ok(checkpoint.last_error.replace(error.to_string()))

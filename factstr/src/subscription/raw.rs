@@ -45,7 +45,11 @@ where
                     return Ok(());
                 }
                 if let Err(error) = self.call(commit).await {
-                    tracing::warn!(sequence_number = commit[0].sequence_number, cause = ?error.kind(), "a handler failed");
+                    tracing::warn!(
+                        sequence_number = commit[0].sequence_number,
+                        error = error.redacted(),
+                        "a handler failed"
+                    );
                     reporter.failed(&error);
                 }
             }

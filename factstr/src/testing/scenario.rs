@@ -1,8 +1,8 @@
 use std::fmt::{self, Debug};
 
 use crate::{
-    AsId, Command, CommandError, CommandOptions, Events, Executed, Loaded, NewEvent, Payload, State,
-    StoreBuilder, blocking, error::Result,
+    AsId, Command, CommandError, CommandOptions, EventRecord, Events, Executed, Loaded, NewEvent, Payload,
+    State, StoreBuilder, blocking, error::Result,
 };
 
 /// Given these events, when this command, then that outcome.
@@ -101,8 +101,7 @@ impl<E: Debug> Outcome<E> {
     #[track_caller]
     pub fn then(self, events: impl Events) -> Scenario {
         let expected = expect("an expected event is invalid", events.into_new_events());
-        let expected =
-            show(expected.iter().map(|event| (&*event.event_type, event.schema_version, &event.payload)));
+        let expected = show(expected.iter().map(NewEvent::content));
         self.check(self.result.is_ok() && self.to_string() == expected, &expected)
     }
 
@@ -146,12 +145,7 @@ impl<E: Debug> Outcome<E> {
 impl<E: Debug> fmt::Display for Outcome<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.result {
-            Ok(executed) => f.write_str(&show(
-                executed
-                    .records()
-                    .iter()
-                    .map(|record| (&*record.event_type, record.schema_version, &record.payload)),
-            )),
+            Ok(executed) => f.write_str(&show(executed.records().iter().map(EventRecord::content))),
             Err(CommandError::Rejected(error)) => writeln!(f, "rejected: {error:#?}"),
             Err(other) => writeln!(f, "failed: {other:?}"),
         }

@@ -164,7 +164,7 @@ impl Session {
             .ok_or_else(|| ErrorKind::Unavailable.error("the connection to PostgreSQL was lost"))?;
         self.waiting = true;
         let result = within(self.timeout, send(&connection.client)).await;
-        self.waiting = result.as_ref().is_err_and(super::is_connection_lost);
+        self.waiting = result.as_ref().is_err_and(|error| !super::is_answer(error));
         result
     }
 

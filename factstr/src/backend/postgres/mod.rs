@@ -9,7 +9,7 @@ mod transaction;
 mod url;
 mod user_sql;
 
-use std::{error::Error as _, ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{error::Error as _, io, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use calls::Calls;
 use connection::{Connector, Pool};
@@ -17,7 +17,7 @@ use notify::Notifier;
 use serde_json::Value;
 pub use setup::{bootstrap, setup_sql};
 use tokio_postgres::{
-    error::SqlState,
+    error::{Severity, SqlState},
     types::{ToSql, Type},
 };
 use transaction::{Mode, Open};
@@ -151,7 +151,7 @@ fn milliseconds(duration: Duration) -> i32 {
 
 /// A request that ends a transaction may have succeeded although its answer was lost.
 fn in_doubt(error: Error) -> Error {
-    if is_connection_lost(&error) { error.with_kind(ErrorKind::OutcomeUnknown) } else { error }
+    if is_answer(&error) { error } else { error.with_kind(ErrorKind::OutcomeUnknown) }
 }
 
 /// Attached to an error that the server sent on a connection that is still good.
@@ -166,14 +166,19 @@ impl std::fmt::Display for Answered {
 
 impl std::error::Error for Answered {}
 
+fn is_answer(error: &Error) -> bool {
+    error.cause::<Answered>().is_some()
+}
+
 fn is_connection_lost(error: &Error) -> bool {
-    error.kind() == ErrorKind::Unavailable && error.cause::<Answered>().is_none()
+    error.kind() == ErrorKind::Unavailable && !is_answer(error)
 }
 
 fn failure(error: tokio_postgres::Error) -> Error {
     let Some(answer) = error.as_db_error() else {
-        // rustls reports through `io::Error` too, and trying again does not mend a certificate.
-        let broken = |io: &std::io::Error| !io.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
+        // Bad certificates and unsendable input come as `io::Error` too, and trying again does not mend them.
+        let broken =
+            |io: &io::Error| !matches!(io.kind(), io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput);
         let lost =
             error.is_closed() || error.source().and_then(|source| source.downcast_ref()).is_some_and(broken);
         let kind = if lost { ErrorKind::Unavailable } else { ErrorKind::Storage };
@@ -181,18 +186,22 @@ fn failure(error: tokio_postgres::Error) -> Error {
     };
     // The detail is left out, since it can quote a row.
     let answered = Answered(answer.code().clone(), answer.message().to_owned());
-    let kind = match answer.code().code() {
-        // The session is over: a shutdown, a start-up, a stall, no free slot, or a pooler that lost its server.
-        "57P01" | "57P02" | "57P03" | "57P05" | "25P03" | "53300" | "08000" | "08003" | "08006" => None,
-        "08P01" if answer.severity() != "ERROR" || !answer.message().starts_with("bind") => None,
-        "55P03" | "40001" | "40P01" => Some(ErrorKind::Unavailable),
-        "3D000" => Some(ErrorKind::NotFound),
-        "XX001" | "XX002" => Some(ErrorKind::Corrupt),
-        _ => Some(ErrorKind::Storage),
+    let (kind, ends_session) = match answer.code().code() {
+        // A shutdown, a start-up, a stall, no free slot, or a pooler that lost its server.
+        "57P01" | "57P02" | "57P03" | "57P05" | "25P03" | "53300" | "08000" | "08003" | "08006" => {
+            (ErrorKind::Unavailable, true)
+        }
+        // PgBouncer's own failures have this code, and so has a wrong number of parameters.
+        "08P01" if !answer.message().starts_with("bind") => (ErrorKind::Unavailable, true),
+        "55P03" | "40001" | "40P01" => (ErrorKind::Unavailable, false),
+        "3D000" => (ErrorKind::NotFound, true),
+        "XX001" | "XX002" => (ErrorKind::Corrupt, false),
+        _ => (ErrorKind::Storage, false),
     };
-    match kind {
-        Some(kind) => Error::caused(kind, "PostgreSQL", answered),
-        None => ErrorKind::Unavailable.error(format_args!("PostgreSQL: {answered}")),
+    if ends_session || matches!(answer.parsed_severity(), Some(Severity::Fatal | Severity::Panic)) {
+        kind.error(format_args!("PostgreSQL: {answered}"))
+    } else {
+        Error::caused(kind, "PostgreSQL", answered)
     }
 }
 

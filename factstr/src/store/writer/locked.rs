@@ -135,7 +135,7 @@ impl<'a> Judge<'a> {
         let first = append.records.first()?;
         self.taken
             .get(&first.event_id)
-            .filter(|stored| stored.same_content(first))
+            .filter(|stored| stored.content() == first.content())
             .map(|stored| stored.sequence_number - 1)
     }
 

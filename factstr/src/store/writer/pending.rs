@@ -74,10 +74,6 @@ impl Prepared {
         Ok(())
     }
 
-    pub(crate) fn idempotency_key(&self) -> Option<&str> {
-        self.records.first()?.idempotency_key.as_deref()
-    }
-
     /// The records, placed after the sequence number `head`.
     pub(super) fn placed(&self, head: u64) -> Vec<EventRecord> {
         self.records.iter().map(|record| record.shifted(head)).collect()

@@ -1,0 +1,7 @@
+include!("../fixture.rs");
+
+#[aggregate]
+impl Account {
+    #[apply]
+    fn opened(&mut self, _: &Opened) {}
+}

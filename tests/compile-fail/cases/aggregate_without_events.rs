@@ -1,0 +1,4 @@
+include!("../fixture.rs");
+
+#[aggregate(id = account_id)]
+impl Account {}

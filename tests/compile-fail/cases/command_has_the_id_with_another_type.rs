@@ -1,0 +1,16 @@
+include!("../fixture.rs");
+
+pub struct Close {
+    pub account_id: u64,
+}
+
+#[aggregate(id = account_id)]
+impl Account {
+    #[apply]
+    fn opened(&mut self, _: &Opened) {}
+
+    #[command]
+    fn close(&self, _: &Close) -> Opened {
+        loop {}
+    }
+}

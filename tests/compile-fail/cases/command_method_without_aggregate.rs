@@ -1,0 +1,8 @@
+include!("../fixture.rs");
+
+impl Account {
+    #[command]
+    fn open(&self, _: &Open) -> Opened {
+        loop {}
+    }
+}

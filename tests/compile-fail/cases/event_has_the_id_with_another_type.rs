@@ -1,0 +1,16 @@
+include!("../fixture.rs");
+
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+pub struct Paid {
+    #[id]
+    account_id: u64,
+}
+
+#[aggregate(id = account_id)]
+impl Account {
+    #[apply]
+    fn opened(&mut self, _: &Opened) {}
+
+    #[apply]
+    fn paid(&mut self, _: &Paid) {}
+}

@@ -1,0 +1,6 @@
+include!("../fixture.rs");
+
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+pub struct Paid<T> {
+    amount: T,
+}

@@ -1,0 +1,5 @@
+include!("../fixture.rs");
+
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+#[event(name = paid)]
+pub struct Paid {}

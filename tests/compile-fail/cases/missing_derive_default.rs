@@ -1,0 +1,10 @@
+include!("../fixture.rs");
+
+#[derive(Clone)]
+pub struct Ledger;
+
+#[aggregate(id = account_id)]
+impl Ledger {
+    #[apply]
+    fn opened(&mut self, _: &Opened) {}
+}

@@ -1,0 +1,4 @@
+include!("../fixture.rs");
+
+#[derive(Serialize, JsonSchema, Event)]
+pub struct Paid;

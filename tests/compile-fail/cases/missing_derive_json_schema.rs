@@ -1,0 +1,4 @@
+include!("../fixture.rs");
+
+#[derive(Serialize, Deserialize, Event)]
+pub struct Paid;

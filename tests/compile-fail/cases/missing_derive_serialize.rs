@@ -1,0 +1,4 @@
+include!("../fixture.rs");
+
+#[derive(Deserialize, JsonSchema, Event)]
+pub struct Paid;

@@ -1,0 +1,7 @@
+include!("../fixture.rs");
+
+#[reactor(name = "mailer")]
+impl Account {
+    #[on]
+    fn opened(&self, _: &Opened, _: &Sql) {}
+}

@@ -1,0 +1,7 @@
+include!("../fixture.rs");
+
+#[reactor]
+impl Account {
+    #[on]
+    fn opened(&self, _: &Opened) {}
+}

@@ -1,0 +1,8 @@
+include!("../fixture.rs");
+
+#[derive(Event)]
+pub enum Change {
+    Opened(Opened),
+    #[event(name = "Opened")]
+    Reopened,
+}

@@ -1,0 +1,6 @@
+include!("../fixture.rs");
+
+#[derive(Event)]
+pub enum Change {
+    Moved(String, String),
+}
