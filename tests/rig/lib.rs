@@ -2,6 +2,7 @@
 
 #![allow(missing_docs)]
 
+pub mod exports;
 pub mod faults;
 pub mod ledger;
 pub mod place;

@@ -2,6 +2,7 @@
 //!
 //! - `factstr-rig faults sqlite|postgres ROUNDS SEED`
 //! - `factstr-rig cases FILE`
+//! - `factstr-rig exports FOLDER`
 
 use factstr::{BoxError, testing::assert_catalog};
 use rig::{faults, place::Kind, query_cases, workers};
@@ -19,9 +20,14 @@ async fn main() -> Result<(), BoxError> {
         }
         ["catalog", "empty", file] => assert_catalog(&factstr::Domain::default(), file),
         ["catalog", "ledger", file] => assert_catalog(&factstr::domain![rig::ledger::Account], file),
+        ["exports", folder] => rig::exports::write_all(folder.as_ref()).await?,
         ["cases", file] => query_cases::check(file).await?,
         ["worker", job, location, seed] => workers::run(job, location, seed.parse()?).await?,
-        _ => return Err("usage: factstr-rig faults sqlite|postgres ROUNDS SEED | cases FILE".into()),
+        _ => {
+            return Err(
+                "usage: factstr-rig faults sqlite|postgres ROUNDS SEED | cases FILE | exports FOLDER".into(),
+            );
+        }
     }
     Ok(())
 }

@@ -35,6 +35,9 @@ async fn a_counter_that_two_processes_fight_over_equals_the_successes(place: &Pl
     let successes = outcomes.iter().filter(|line| *line == "ok").count();
     assert_eq!(outcomes.len(), 640);
     assert_eq!(place.open().await.load::<Account>("counter").await.unwrap().cents, successes as i64);
+    let seen =
+        log(&place.open().await).await.into_iter().map(|record| Posted::from_record(&record).unwrap().saw);
+    assert!(seen.eq(0..successes as u64), "an increment was decided on a stale count");
     assert!(successes > 600, "one process starved the other: {successes}");
 }
 

@@ -1,21 +1,20 @@
-//! A domain derived with serde and schemars, and payloads as serde really writes them.
+//! A domain that uses much of serde, and its payloads as a store holds them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::error::Error;
 use std::net::Ipv6Addr;
 use std::num::NonZeroI32;
 
-use factstr_schema::{Catalog, Component, ComponentKind, EventSchema};
-use schemars::{JsonSchema, schema_for};
-use serde::Serialize;
+use factstr::{EventQuery, Uuid, prelude::*, schema::Catalog};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use uuid::Uuid;
 
-use crate::samples::Written;
+use super::samples::Written;
 
 mod billing {
+    use factstr::schemars;
+
     /// Where the invoice goes.
-    #[derive(serde::Serialize, schemars::JsonSchema)]
+    #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
     #[serde(deny_unknown_fields)]
     pub struct Address {
         #[schemars(email)]
@@ -24,8 +23,10 @@ mod billing {
 }
 
 mod shipping {
+    use factstr::schemars;
+
     /// Where the parcel goes.
-    #[derive(serde::Serialize, schemars::JsonSchema)]
+    #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
     pub struct Address {
         #[schemars(length(min = 2, max = 20))]
         pub street: String,
@@ -34,7 +35,7 @@ mod shipping {
     }
 }
 
-#[derive(Serialize, JsonSchema, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Serialize, Deserialize, JsonSchema, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(rename_all = "kebab-case")]
 enum Priority {
     Low,
@@ -42,7 +43,7 @@ enum Priority {
 }
 
 /// Externally tagged.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 enum Discount {
     None,
     /// A documented unit variant.
@@ -55,7 +56,7 @@ enum Discount {
 }
 
 /// Internally tagged.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
 enum Delivery {
     Pickup,
@@ -64,7 +65,7 @@ enum Delivery {
 }
 
 /// Adjacently tagged, and recursive.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "op", content = "of")]
 enum Rule {
     Always,
@@ -74,7 +75,7 @@ enum Rule {
 }
 
 /// Untagged, and recursive.
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(untagged)]
 enum Label {
     Number(i32),
@@ -83,19 +84,20 @@ enum Label {
     Translated { language: String, text: String },
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Audit {
-    #[schemars(extend("format" = "date-time"))]
-    at: String,
+    at: Timestamp,
     host: Option<Ipv6Addr>,
 }
 
 /// An order was placed. Comments may hold */ and """ and \N and a final \
 ///
 /// @ts-expect-error <b>|
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+#[event(version = 2, upgrades = OrderPlacedV1)]
 #[serde(rename_all = "camelCase")]
 struct OrderPlaced {
+    #[id]
     order_id: Uuid,
     /// Ends a comment: */ "quoted"
     #[serde(rename = "from")]
@@ -112,13 +114,16 @@ struct OrderPlaced {
 }
 
 /// The first form of [`OrderPlaced`].
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+#[event(name = "OrderPlaced")]
 struct OrderPlacedV1 {
+    #[id]
     order_id: Uuid,
     address: billing::Address,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+#[event(name = "category.defined")]
 struct CategoryDefined {
     label: Label,
     rule: Rule,
@@ -126,7 +131,7 @@ struct CategoryDefined {
     parent: Option<Box<CategoryDefined>>,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
 struct StockCounted {
     by_name: BTreeMap<String, u32>,
     by_shelf: BTreeMap<u16, Vec<bool>>,
@@ -140,50 +145,70 @@ struct StockCounted {
     anything: Value,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
 struct Rerouted {
+    #[id]
     order_id: Uuid,
     #[serde(flatten)]
     delivery: Delivery,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
 struct Annotated {
     author: String,
     #[serde(flatten)]
     notes: BTreeMap<String, String>,
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
 struct Closed {}
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
 struct Pinged;
 
-/// The catalog and the payloads, built up side by side.
-#[derive(Default)]
-struct Domain {
-    events: Vec<EventSchema>,
-    written: Vec<Written>,
-}
+impl TryFrom<OrderPlacedV1> for OrderPlaced {
+    type Error = &'static str;
 
-impl Domain {
-    fn add<T: Serialize + JsonSchema>(
-        &mut self,
-        name: &str,
-        version: u32,
-        values: &[T],
-    ) -> serde_json::Result<()> {
-        let event = EventSchema::new(name, version, schema_for!(T).to_value());
-        self.events.push(event.with_type_name(std::any::type_name::<T>()));
-        for value in values {
-            self.written.push(Written::new(name, version, serde_json::to_string(value)?));
-        }
-        Ok(())
+    fn try_from(_: OrderPlacedV1) -> Result<Self, Self::Error> {
+        Err("the first form has no origin")
     }
 }
 
-pub fn build() -> Result<(Catalog, Vec<Written>), Box<dyn Error>> {
+/// A payload that is an enum itself.
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+struct DeliveryChosen(Delivery);
+
+/// Variants that are events.
+#[derive(Event)]
+#[serde(rename_all_fields = "camelCase")]
+enum Review {
+    Requested { due_at: Option<Timestamp> },
+    Waived,
+}
+
+#[derive(Default, Clone)]
+struct Order;
+
+#[derive(JsonSchema)]
+struct Reroute {
+    order_id: Uuid,
+}
+
+#[aggregate(id = order_id)]
+impl Order {
+    #[apply]
+    fn placed(&mut self, _: &OrderPlaced) {}
+
+    #[apply]
+    fn rerouted(&mut self, _: &Rerouted) {}
+
+    #[command]
+    fn reroute(&self, cmd: &Reroute) -> Rerouted {
+        Rerouted { order_id: cmd.order_id, delivery: Delivery::Pickup }
+    }
+}
+
+pub async fn build() -> Result<(Catalog, Vec<Written>), BoxError> {
     let order_id = Uuid::from_u128(0x0193_d9a4_7b1c_7def_8a55_1234_5678_9abc);
     let street = || shipping::Address { street: "Grüner Weg 1".into(), zip: "10115".into() };
     let mailbox = || billing::Address { email: "ada@example.com".into() };
@@ -217,7 +242,7 @@ pub fn build() -> Result<(Catalog, Vec<Written>), Box<dyn Error>> {
         deliveries: vec![Delivery::Pickup, Delivery::Parcel(street()), locker()],
         position: (52.5, 13.0, "roof".into()),
         tags: ["gift".into(), "x".into()].into(),
-        audit: Audit { at: "2024-02-29T12:30:00.123456789Z".into(), host: Some(Ipv6Addr::LOCALHOST) },
+        audit: Audit { at: "2024-02-29T12:30:00.123456789Z".parse()?, host: Some(Ipv6Addr::LOCALHOST) },
     };
     let tree = CategoryDefined {
         label: Label::Many(vec![
@@ -231,27 +256,30 @@ pub fn build() -> Result<(Catalog, Vec<Written>), Box<dyn Error>> {
     let rerouted = [Delivery::Pickup, Delivery::Parcel(street()), locker()]
         .map(|delivery| Rerouted { order_id, delivery });
 
-    let mut domain = Domain::default();
-    domain.add("OrderPlaced", 1, &[OrderPlacedV1 { order_id, address: mailbox() }])?;
-    domain.add("OrderPlaced", 2, &[placed])?;
-    domain.add("category.defined", 1, &[tree])?;
-    domain.add("StockCounted", 1, &[counted(1, -1, 1), counted(u64::MAX, i64::MIN, u128::MAX)])?;
-    domain.add("Rerouted", 1, &rerouted)?;
-    domain.add(
-        "Annotated",
-        1,
-        &[Annotated { author: "Ada".into(), notes: [("a".into(), "b".into())].into() }],
-    )?;
-    domain.add("DeliveryChosen", 1, &[locker()])?;
-    domain.add("Closed", 1, &[Closed {}])?;
-    domain.add("Pinged", 1, &[Pinged])?;
+    let annotated = Annotated { author: "Ada".into(), notes: [("a".into(), "b".into())].into() };
 
-    let components = [
-        Component::new(ComponentKind::Command, "PlaceOrder").decides_on("Order").emits("OrderPlaced"),
-        Component::new(ComponentKind::Aggregate, "Order")
-            .with_id("order_id")
-            .reads("OrderPlaced")
-            .reads("Rerouted"),
+    let domain = factstr::domain![
+        Order,
+        CategoryDefined,
+        StockCounted,
+        Annotated,
+        DeliveryChosen,
+        Review,
+        Closed,
+        Pinged
     ];
-    Ok((Catalog::new(domain.events, components)?, domain.written))
+    let (catalog, folder) = (domain.catalog()?, tempfile::tempdir()?);
+    let store = Store::open(folder.path().join("store.db")).await?;
+    store.register_catalog(&catalog, factstr::CatalogOptions::new().strict(true)).await?;
+    store
+        .append_events((OrderPlacedV1 { order_id, address: mailbox() }, placed, tree, rerouted, annotated))
+        .await?;
+    store.append_events([counted(1, -1, 1), counted(u64::MAX, i64::MIN, u128::MAX)]).await?;
+    let reviews = [Review::Requested { due_at: Some(Timestamp::default()) }, Review::Waived];
+    store.append_events((DeliveryChosen(locker()), reviews, Closed {}, Pinged)).await?;
+    let records = store.query(&EventQuery::all()).await?.event_records;
+    let written = |record: &EventRecord| {
+        Written::new(&record.event_type, record.schema_version, record.payload.to_string())
+    };
+    Ok((catalog, records.iter().map(written).collect()))
 }

@@ -3,11 +3,11 @@
 mod domain;
 mod samples;
 
-use std::error::Error;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use factstr_schema::{Catalog, CatalogValidator, Format, export, write_files};
+use factstr::BoxError;
+use factstr::schema::{Catalog, CatalogValidator, Format, export, write_files};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -28,9 +28,8 @@ struct Sampled {
     samples: Vec<Value>,
 }
 
-fn main() -> Result<(), Box<dyn Error>> {
-    let folder = PathBuf::from(std::env::args_os().nth(1).ok_or("usage: export_fixture FOLDER")?);
-    let (catalog, written) = domain::build()?;
+pub async fn write_all(folder: &Path) -> Result<(), BoxError> {
+    let (catalog, written) = domain::build().await?;
     write(&folder.join("derived"), &catalog, &written)?;
 
     let Handwritten { events } = serde_json::from_str(HANDWRITTEN)?;
@@ -40,7 +39,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     write(&folder.join("handwritten"), &Catalog::from_json(HANDWRITTEN)?, &written.collect::<Vec<_>>())
 }
 
-fn write(folder: &Path, catalog: &Catalog, written: &[Written]) -> Result<(), Box<dyn Error>> {
+fn write(folder: &Path, catalog: &Catalog, written: &[Written]) -> Result<(), BoxError> {
     for format in Format::ALL {
         write_files(&export(catalog, *format)?, folder)?;
     }

@@ -1,8 +1,6 @@
 //! Damages good payloads in every small way, and records what our validator says of each.
 
-use std::error::Error;
-
-use factstr_schema::{CatalogValidator, Mismatch};
+use factstr::schema::{CatalogValidator, Mismatch};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -39,7 +37,7 @@ pub struct Sample {
     message: Option<String>,
 }
 
-pub fn judge(validator: &CatalogValidator, originals: &[Written]) -> Result<Vec<Sample>, Box<dyn Error>> {
+pub fn judge(validator: &CatalogValidator, originals: &[Written]) -> Result<Vec<Sample>, factstr::BoxError> {
     let mut samples = Vec::new();
     for original in originals {
         let Written { event_type, schema_version, payload } = original;

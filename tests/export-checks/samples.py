@@ -1,4 +1,4 @@
-"""The samples that the export_fixture example writes, and how another tool is held to our verdicts."""
+"""The samples that `factstr-rig exports` writes, and how another tool is held to our verdicts."""
 
 import json
 from collections.abc import Callable
