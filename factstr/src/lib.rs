@@ -100,7 +100,7 @@ pub use store::{
 };
 pub use subscription::{
     DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions, ResetTo, Start,
-    Subscriber, SubscriberBackup, SubscriberKind, Subscription, Watch,
+    Subscriber, SubscriberBackup, SubscriberKind, Subscription, Unsubscribe, Watch,
 };
 pub use uuid::Uuid;
 

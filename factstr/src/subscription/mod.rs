@@ -24,6 +24,7 @@ pub use checkpoint::SubscriberKind;
 pub use dead_letter::DeadLetter;
 pub use handle::Subscription;
 pub use plan::{OnFailure, Start};
+pub use raw::Unsubscribe;
 pub use reactor::{Reaction, Reactor, ReactorOptions};
 pub use read_model::{ReadModel, ReadModelOptions};
 pub use watch::Watch;

@@ -25,6 +25,19 @@ use crate::{
 /// A durable stream saves its cursor when it has handled commits for this long, and before it waits or stops.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(100);
 
+/// What a stream's handler returns, as its error, to unsubscribe without handling the commit. The stream ends
+/// with no failure on record, and a durable one gets that commit again when it is resumed.
+#[derive(Debug, Clone, Copy)]
+pub struct Unsubscribe;
+
+impl std::fmt::Display for Unsubscribe {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the handler unsubscribed")
+    }
+}
+
+impl std::error::Error for Unsubscribe {}
+
 struct Handler<H>(H);
 
 impl<H, F> Handler<H>
@@ -45,6 +58,9 @@ where
                     return Ok(());
                 }
                 if let Err(error) = self.call(commit).await {
+                    if error.cause::<Unsubscribe>().is_some() {
+                        return Ok(());
+                    }
                     tracing::warn!(
                         sequence_number = commit[0].sequence_number,
                         error = error.redacted(),
@@ -73,6 +89,9 @@ where
             if failure.is_some() || delivery.is_halted() || started.elapsed() >= CHECKPOINT_INTERVAL {
                 break;
             }
+        }
+        if failure.take_if(|error| error.cause::<Unsubscribe>().is_some()).is_some() {
+            delivery.stop.cancel();
         }
         delivery.finish(handled, failure).await
     }
