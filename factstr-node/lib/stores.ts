@@ -1,0 +1,52 @@
+// The three places where a log can live.
+
+import * as input from "./arguments";
+import { Connection } from "./connection";
+import { FactstrError } from "./error";
+import { FactstrStore } from "./store";
+import type { EventShape, PostgresBootstrapOptions } from "./types";
+
+const MEMORY = "memory:";
+const POSTGRES_URL = /^postgres(ql)?:\/\//;
+
+/** A log that lasts as long as this object. */
+export class FactstrMemoryStore<E extends EventShape = EventShape> extends FactstrStore<E> {
+  constructor() {
+    super(new Connection(MEMORY));
+  }
+}
+
+/** A log in a SQLite file, which other processes on the machine may share. */
+export class FactstrSqliteStore<E extends EventShape = EventShape> extends FactstrStore<E> {
+  /** Opens the file, and creates it if it is missing. */
+  constructor(path: string) {
+    if (input.text(path, "the path") === MEMORY || POSTGRES_URL.test(path)) {
+      throw new FactstrError("INVALID_INPUT", "FactstrSqliteStore takes a file's path; use the other store's class");
+    }
+    super(new Connection(path));
+  }
+}
+
+/** A log in a PostgreSQL database. */
+export class FactstrPostgresStore<E extends EventShape = EventShape> extends FactstrStore<E> {
+  /** Connects to an existing database, and creates the store in it if that is missing. */
+  constructor(url: string);
+  /** @internal */
+  constructor(connection: Connection);
+  constructor(source: string | Connection) {
+    super(source instanceof Connection ? source : new Connection(postgresUrl(source, "the URL")));
+  }
+
+  /** Creates the database unless it exists, and opens the store in it. */
+  static bootstrap<E extends EventShape = EventShape>(options: PostgresBootstrapOptions): FactstrPostgresStore<E> {
+    const { serverUrl, databaseName } = input.object(options, "the options");
+    const connection = new Connection(postgresUrl(serverUrl, "serverUrl"), input.text(databaseName, "databaseName"));
+    return new FactstrPostgresStore(connection);
+  }
+}
+
+function postgresUrl(value: unknown, name: string): string {
+  const url = input.text(value, name);
+  if (!POSTGRES_URL.test(url)) throw new FactstrError("INVALID_INPUT", `${name} must start with postgres://`);
+  return url;
+}
