@@ -35,7 +35,8 @@ async fn nothing_is_lost_on_sqlite_under_kills_and_the_checker_would_notice() {
         record.payload = Payload::encode(&event).unwrap();
     };
     let last = evidence.log.len() - 2;
-    let damages: [(&str, &dyn Fn(&mut checker::Evidence)); 8] = [
+    type Damage<'a> = &'a dyn Fn(&mut checker::Evidence);
+    let damages: [(&str, Damage<'_>); 8] = [
         ("a gap", &|evidence| _ = evidence.log.remove(20)),
         ("is not there", &|evidence| evidence.records.extend(["try lost".into(), "ok lost 8".into()])),
         ("was refused", &|evidence| evidence.records.push(format!("no {id}"))),

@@ -13,11 +13,13 @@ const TYPES: [&str; 3] = ["x", "y", "z"];
 
 type Filter = (Option<Vec<&'static str>>, Option<Vec<Value>>);
 type Stored = (&'static str, Value);
+/// A query, and by how much the expected version is off.
+type Condition = (Vec<Filter>, i64);
 
 #[derive(Debug, Clone)]
 enum Step {
-    /// Appends at once, each with conditions whose versions are off by so much.
-    Append(Vec<(Vec<Stored>, Vec<(Vec<Filter>, i64)>)>),
+    /// Appends at once, each with its conditions.
+    Append(Vec<(Vec<Stored>, Vec<Condition>)>),
     Query {
         filters: Vec<Filter>,
         after: Option<u64>,

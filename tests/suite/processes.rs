@@ -1,6 +1,6 @@
 //! Races between real processes.
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use rig::process::Process;
 
 use crate::stores::*;
@@ -20,6 +20,11 @@ async fn run(place: &Place, job: &str, processes: u64) -> Vec<String> {
 async fn sixteen_processes_open_one_new_store_at_once(place: &Place) {
     run(place, "open", 16).await;
     assert_eq!(head(&place.open().await).await, 16);
+    // Processes take so long to start that they seldom collide. Stores in one process do.
+    for _ in 0..3 {
+        let place = Place::new(place.kind).await;
+        try_join_all((0..16).map(|_| Store::open(&place.location))).await.unwrap();
+    }
 }
 
 async fn sixteen_writers_fill_each_capacity_exactly(place: &Place) {

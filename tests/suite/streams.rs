@@ -18,6 +18,7 @@ on_every_store![
     a_plain_stream_follows_from_a_position,
     checkpoints_move_to_another_store,
     a_handler_can_append_and_close,
+    a_handler_can_leave_without_handling_or_failing,
 ];
 on_sql_stores![a_slow_commit_is_not_overtaken, a_cursor_from_before_a_restore_is_refused];
 
@@ -153,7 +154,21 @@ async fn stopping_and_resuming_under_a_live_writer_delivers_the_log(place: &Plac
         }
     });
     for _ in 0..100 {
-        store.stream_to_durable("s", &only_a(), recording(&commits)).await.unwrap().unsubscribe();
+        // Each run is stopped while its handler is busy.
+        let (gate, mut record) = (Arc::new(tokio::sync::Mutex::new(())), recording(&commits));
+        let waiting = gate.clone();
+        let handler = move |commit| {
+            let (recorded, gate) = (record(commit), waiting.clone());
+            async move { (gate.lock().await, recorded.await).1 }
+        };
+        let stream = store.stream_to_durable("s", &only_a(), handler).await.unwrap();
+        let (_closed, before) = (gate.lock().await, commits.count());
+        _ = tokio::time::timeout(
+            Duration::from_millis(50),
+            eventually("a delivery began", async || commits.count() > before),
+        )
+        .await;
+        stream.unsubscribe();
     }
     writing.abort();
     _ = writing.await;
@@ -252,6 +267,15 @@ async fn a_handler_can_append_and_close(place: &Place) {
     stream.ended().await.unwrap();
     let other = place.open().await;
     assert_eq!((head(&other).await, other.subscribers().await.unwrap()[0].position), (2, 1));
+}
+
+async fn a_handler_can_leave_without_handling_or_failing(place: &Place) {
+    let store = place.open().await;
+    let stream = store.stream_all_durable("s", |_| async { Err(Unsubscribe.into()) }).await.unwrap();
+    append(&store, &["a"]).await;
+    stream.ended().await.unwrap();
+    let status = store.subscribers().await.unwrap().remove(0);
+    assert_eq!((status.position, status.last_error), (0, None));
 }
 
 async fn a_slow_commit_is_not_overtaken(place: &Place) {

@@ -3,14 +3,16 @@
 use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
-use tokio::sync::{Mutex as Line, OwnedMutexGuard};
+use tokio::sync::OwnedMutexGuard;
 
 use super::slot::{Key, Target};
 use crate::Store;
 
-/// Each line, with the number of commands that are in it.
+/// A line, with the number of commands that are in it.
+type Line = (Arc<tokio::sync::Mutex<()>>, usize);
+
 #[derive(Default)]
-struct Lines(Mutex<HashMap<Key, (Arc<Line<()>>, usize)>>);
+struct Lines(Mutex<HashMap<Key, Line>>);
 
 /// The front of some lines. Dropping it, even while waiting, leaves them.
 pub(super) struct Turn {

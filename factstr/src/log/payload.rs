@@ -91,7 +91,7 @@ impl Eq for Payload {}
 
 impl PartialEq<Value> for Payload {
     fn eq(&self, other: &Value) -> bool {
-        *self == Self::from(other)
+        json::same_value(&self.0, &other.to_string())
     }
 }
 

@@ -153,12 +153,16 @@ async fn waiting_for_the_lock_has_a_bound() {
     assert_fails!(store.append(event("a", json!(1))).await, Unavailable, "write lock");
 }
 
-async fn listening(place: &Place, poll_interval: Duration) -> RecordStream {
-    let mut stream =
-        place.open_with(Store::builder().poll_interval(poll_interval)).await.follow(&EventQuery::all());
+async fn listening(place: &Place, url: &str, poll_interval: Duration) -> RecordStream {
+    let mut stream = Store::builder()
+        .poll_interval(poll_interval)
+        .open(url)
+        .await
+        .unwrap()
+        .follow(&EventQuery::for_event_types(["a"]));
     let listeners = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%' AND state = 'idle'";
     tokio::select! {
-        _ = stream.next() => panic!("the log is empty"),
+        _ = stream.next() => panic!("nothing matches yet"),
         () = eventually("it listens", async || number(&place.location, listeners).await == 1) => {}
     }
     _ = tokio::time::timeout(Duration::from_millis(300), stream.next()).await;
@@ -168,7 +172,7 @@ async fn listening(place: &Place, poll_interval: Duration) -> RecordStream {
 #[tokio::test]
 async fn a_notification_wakes_a_subscriber_in_another_process() {
     let place = Place::new(Kind::Postgres).await;
-    let (mut stream, writer) = (listening(&place, PATIENCE * 10).await, place.open().await);
+    let (mut stream, writer) = (listening(&place, &place.location, PATIENCE * 10).await, place.open().await);
     writer.append(event("a", json!(1))).await.unwrap();
     assert_eq!(
         tokio::time::timeout(PATIENCE, stream.next()).await.unwrap().unwrap().unwrap().sequence_number,
@@ -178,8 +182,9 @@ async fn a_notification_wakes_a_subscriber_in_another_process() {
 
 #[tokio::test]
 async fn polling_delivers_when_the_listen_connection_is_cut() {
-    let place = Place::new(Kind::Postgres).await;
-    let mut stream = listening(&place, Duration::from_millis(50)).await;
+    let Wired { script, proxy, place, .. } = wired("", |request| proxy::contains(request, "LISTEN")).await;
+    let mut stream = listening(&place, &proxy.url, Duration::from_millis(50)).await;
+    *script.lock().unwrap() = vec![Action::CutBefore; 1000];
     run(&place.location, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'").await;
     Store::open(with(&place.location, "notifications=false"))
         .await
@@ -189,6 +194,6 @@ async fn polling_delivers_when_the_listen_connection_is_cut() {
         .unwrap();
     assert_eq!(
         tokio::time::timeout(PATIENCE, stream.next()).await.unwrap().unwrap().unwrap().sequence_number,
-        1
+        2
     );
 }

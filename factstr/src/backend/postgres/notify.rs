@@ -48,19 +48,22 @@ impl Notifier {
     /// Also returns after connecting, since notifications may have been missed until then.
     pub(super) async fn announced(&self) {
         let mut listener = self.listener.lock().await;
-        let working = match listener.as_mut() {
-            Some(connection) => connection.notified.changed().await.is_ok(),
-            None => match self.connector.connect().await {
-                Ok(connection) => listener
-                    .insert(connection)
-                    .client
-                    .batch_execute(&format!("LISTEN {}", self.channel))
-                    .await
-                    .is_ok(),
-                Err(_) => false,
-            },
-        };
-        if !working {
+        loop {
+            let working = match listener.as_mut() {
+                Some(connection) => connection.notified.changed().await.is_ok(),
+                None => match self.connector.connect().await {
+                    Ok(connection) => listener
+                        .insert(connection)
+                        .client
+                        .batch_execute(&format!("LISTEN {}", self.channel))
+                        .await
+                        .is_ok(),
+                    Err(_) => false,
+                },
+            };
+            if working {
+                return;
+            }
             *listener = None;
             tokio::time::sleep(RECONNECT_PAUSE).await;
         }

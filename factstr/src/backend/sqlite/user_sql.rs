@@ -49,7 +49,8 @@ fn output(connection: &Connection, sql: &str, parameters: &[Value]) -> Result<Sq
     let mut rows = statement.raw_query();
     while let Some(row) = rows.next()? {
         if output.columns.is_empty() {
-            output.columns = row.as_ref().column_names().into_iter().map(str::to_owned).collect();
+            let name = |column| row.as_ref().column_name(column).map(str::to_owned);
+            output.columns = (0..row.as_ref().column_count()).map(name).collect::<Result<_, _>>()?;
         }
         output.rows.push(
             (0..output.columns.len()).map(|column| value(row.get_ref(column)?)).collect::<Result<_, _>>()?,

@@ -139,7 +139,7 @@ async fn a_writer_learns_of_a_field_that_another_declared(rig: &Rig) -> Outcome 
 }
 
 async fn long_results_come_whole_across_pages(rig: &Rig) -> Outcome {
-    let filler = |number: u64| if number % 1000 == 0 { "x".repeat(3 << 20) } else { String::new() };
+    let filler = |number: u64| if number.is_multiple_of(1000) { "x".repeat(3 << 20) } else { String::new() };
     rig.store
         .append((1..=3000).map(|number| {
             NewEvent::new(["even", "odd"][number as usize % 2], json!([number, filler(number)]))
