@@ -1,5 +1,6 @@
 //! What the log holds, and what a query means. Nothing here does I/O.
 
+mod cloud_event;
 mod encode;
 mod finite;
 mod json;
