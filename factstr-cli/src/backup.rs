@@ -1,0 +1,186 @@
+//! The backup format: a header line, one line for each record, and a trailer with a checksum of the others.
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::Args;
+use factstr::{EventRecord, Payload, Store, SubscriberBackup};
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_128;
+
+use crate::{
+    input::{Text, json::quoted},
+    terminal::inert_json,
+};
+
+const VERSION: u64 = 1;
+/// How a backup starts, and how its last line does.
+pub const HEADER_START: &str = r#"{"factstr_backup":"#;
+const TRAILER_START: &str = r#"{"end_of_backup":"#;
+/// Room for the largest payload twice, with every character escaped.
+const LONGEST_LINE: usize = 256 << 20;
+
+/// What travels with the events.
+#[derive(Args)]
+pub struct Parts {
+    /// Leave out the subscribers' cursors and dead letters
+    #[arg(long)]
+    pub no_cursors: bool,
+    /// Leave out the list of indexed fields
+    #[arg(long)]
+    pub no_indexes: bool,
+    /// Leave out the registered catalog
+    #[arg(long)]
+    pub no_catalog: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Header {
+    factstr_backup: u64,
+    pub events: u64,
+    pub indexed_fields: Vec<String>,
+    pub catalog: Option<Payload>,
+    pub strict: bool,
+    pub subscribers: Vec<SubscriberBackup>,
+}
+
+impl Header {
+    pub async fn of(store: &Store, parts: &Parts) -> Result<Self> {
+        // Before the head is read, so that no cursor lies past it.
+        let subscribers = if parts.no_cursors { Vec::new() } else { store.back_up_subscribers().await? };
+        let events = store.head().await?.sequence_number();
+        let fields = if parts.no_indexes { Vec::new() } else { store.indexes().await? };
+        let catalog = if parts.no_catalog { None } else { store.catalog().await? };
+        Ok(Self {
+            factstr_backup: VERSION,
+            events,
+            indexed_fields: fields.into_iter().map(|field| field.name).collect(),
+            strict: catalog.is_some() && store.is_strict().await?,
+            catalog: catalog.map(|catalog| catalog.to_json().parse()).transpose()?,
+            subscribers,
+        })
+    }
+}
+
+/// The exact text of a payload that had to be respelled to fit on its line.
+#[derive(Deserialize)]
+struct Exact {
+    payload_text: Option<String>,
+}
+
+/// It covers the text of the lines, so a backup survives a change of line ends or of encoding.
+#[derive(Default)]
+struct Checksum(XxHash3_128);
+
+impl Checksum {
+    fn add(&mut self, line: &str) {
+        self.0.write(line.as_bytes());
+        self.0.write(b"\n");
+    }
+
+    fn trailer(&self) -> String {
+        format!(r#"{TRAILER_START}{{"xxh3_128":"{:032x}"}}}}"#, self.0.finish_128())
+    }
+}
+
+#[derive(Default)]
+pub struct Encoder(Checksum);
+
+impl Encoder {
+    pub fn header(&mut self, header: &Header) -> Result<String> {
+        Ok(self.line(&serde_json::to_string(header)?))
+    }
+
+    pub fn record(&mut self, record: &EventRecord) -> Result<String> {
+        let mut json = serde_json::to_string(record)
+            .map_err(|error| anyhow!("event {} cannot be read: {error}", record.sequence_number))?;
+        let text = record.payload.as_str();
+        if inert_json(text).trim() != text {
+            json.pop();
+            json += &format!(r#","payload_text":{}}}"#, quoted(text));
+        }
+        Ok(self.line(&json))
+    }
+
+    pub fn trailer(self) -> String {
+        self.0.trailer()
+    }
+
+    fn line(&mut self, json: &str) -> String {
+        let line = inert_json(json).into_owned();
+        self.0.add(&line);
+        line
+    }
+}
+
+pub struct Decoder {
+    text: Text,
+    /// The line that was read last, without its end, and its number.
+    line: String,
+    pub line_number: u64,
+    checksum: Checksum,
+}
+
+impl Decoder {
+    pub fn new(mut text: Text) -> Result<(Self, Header)> {
+        let start = text.look_ahead(HEADER_START.len()).trim_start();
+        ensure!(
+            start.starts_with(HEADER_START) || HEADER_START.starts_with(start),
+            "this is not a factstr backup; name its format with --from cloudevents, factstr, evtstore, json or csv"
+        );
+        text.longest_row = LONGEST_LINE;
+        let mut decoder = Self { text, line: String::new(), line_number: 0, checksum: Checksum::default() };
+        decoder.next_line()?;
+        let version = decoder.line.strip_prefix(HEADER_START).and_then(|rest| rest.split([',', '}']).next());
+        if let Some(version) =
+            version.and_then(|digits| digits.parse::<u64>().ok()).filter(|&found| found != VERSION)
+        {
+            bail!(
+                "the backup has format {version}, and this release reads format {VERSION}; use a newer release"
+            );
+        }
+        let header = decoder.parse()?;
+        decoder.checksum.add(&decoder.line);
+        Ok((decoder, header))
+    }
+
+    /// The next record; `None` only after a trailer that vouches for all of them.
+    pub fn next_record(&mut self) -> Result<Option<EventRecord>> {
+        self.next_line()?;
+        if self.line.starts_with(TRAILER_START) {
+            ensure!(
+                self.line == self.checksum.trailer(),
+                "the backup is damaged: its checksum does not match"
+            );
+            self.text.skip_white_space()?;
+            ensure!(
+                self.text.peek()?.is_none(),
+                "{}: there is more after the end of the backup",
+                self.text.place()
+            );
+            return Ok(None);
+        }
+        self.checksum.add(&self.line);
+        let mut record: EventRecord = self.parse()?;
+        if self.line.contains(r#""payload_text":"#)
+            && let Some(text) = self.parse::<Exact>()?.payload_text
+        {
+            record.payload = Payload::from_stored(&text);
+        }
+        Ok(Some(record))
+    }
+
+    fn next_line(&mut self) -> Result<()> {
+        self.text.skip_white_space()?;
+        self.line.clear();
+        self.line_number = self.text.line();
+        let is_whole = self.text.read_line(&mut self.line)?;
+        ensure!(is_whole, "the backup is truncated: it stops in line {}, before its end", self.line_number);
+        self.line.truncate(self.line.trim_end().len());
+        Ok(())
+    }
+
+    fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
+        serde_json::from_str(&self.line)
+            .map_err(|error| anyhow!("column {}: {}", error.column(), crate::input::json::cause(&error)))
+            .with_context(|| format!("the backup is damaged in line {}", self.line_number))
+    }
+}

@@ -1,0 +1,131 @@
+//! Another library's tables, on SQLite or PostgreSQL, read from one snapshot with every value as text.
+
+use std::{path::Path, pin::pin};
+
+use anyhow::{Context, Result};
+use futures_util::TryStreamExt;
+use tokio_postgres::types::Type;
+
+use super::{Field, Place, Row, json::quoted, sqlite_file::SqliteFile};
+use crate::location::{postgres_url, schema_of};
+
+pub enum Database {
+    Sqlite(SqliteFile),
+    Postgres(tokio_postgres::Client),
+}
+
+/// A table, whose alias is `t`, and the columns to read.
+pub struct Select<'a> {
+    pub table: &'a str,
+    /// The column that orders the rows and names them in errors: a whole number.
+    pub key: &'static str,
+    pub columns: &'a [&'static str],
+    /// One more field, as its name and a SQL expression.
+    pub computed: Option<(&'static str, &'a str)>,
+}
+
+fn identifier(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+impl Database {
+    pub async fn open(source: &Path) -> Result<Self> {
+        let Some(url) = postgres_url(source.as_os_str()) else {
+            let file = SqliteFile::open(source)?;
+            file.connection.execute_batch("BEGIN")?;
+            return Ok(Self::Sqlite(file));
+        };
+        let client = factstr::backend::postgres::connect(url).await?;
+        // Without row security, a policy that would hide events is an error.
+        let mut begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL DateStyle = 'ISO'; \
+                         SET LOCAL TimeZone = 'UTC'; SET LOCAL row_security = off;"
+            .to_owned();
+        if let Some(schema) = schema_of(url) {
+            begin += &format!("SET LOCAL search_path = {}", identifier(&schema));
+        }
+        client.batch_execute(&begin).await?;
+        Ok(Self::Postgres(client))
+    }
+
+    pub async fn has_table(&self, name: &str) -> Result<bool> {
+        Ok(match self {
+            Self::Sqlite(file) => {
+                file.connection.prepare("SELECT 1 FROM pragma_table_info(?)")?.exists([name])?
+            }
+            Self::Postgres(client) => {
+                let sql = "SELECT WHERE to_regclass($1) IS NOT NULL";
+                !client.query_typed(sql, &[(&identifier(name), Type::TEXT)]).await?.is_empty()
+            }
+        })
+    }
+
+    /// Visits the rows in the order of their key, each with the key's value.
+    pub async fn each_row(
+        &self,
+        select: Select<'_>,
+        mut visit: impl FnMut(u64, Row) -> Result<()>,
+    ) -> Result<()> {
+        let Select { table, key, columns, computed } = select;
+        let names: Vec<_> =
+            [key].iter().chain(columns).copied().chain(computed.map(|(name, _)| name)).collect();
+        let stored =
+            [key].into_iter().chain(columns.iter().copied()).map(|name| format!("t.{}", identifier(name)));
+        let values: Vec<_> = stored
+            .chain(computed.map(|(_, sql)| sql.to_owned()))
+            .map(|sql| format!("CAST({sql} AS TEXT)"))
+            .collect();
+        let sql = format!(
+            "SELECT {} FROM {} t ORDER BY t.{}",
+            values.join(", "),
+            identifier(table),
+            identifier(key)
+        );
+        let row = |values: Vec<Option<String>>| {
+            let text = values[0].as_deref().unwrap_or("NULL");
+            let position = text.parse().ok().with_context(|| format!("a row has {text:?} as its {key}"))?;
+            let place = Place::Table { key, position };
+            let field = |(name, value): (&&str, &Option<String>)| Field {
+                name: (*name).to_owned(),
+                json: value.as_deref().map_or_else(|| "null".to_owned(), quoted),
+                place,
+            };
+            let mut fields: Vec<_> = names.iter().zip(&values).map(field).collect();
+            fields[0].json = position.to_string();
+            visit(position, Row { place, fields })
+        };
+        self.run(&sql, names.len(), row).await.with_context(|| format!("table {table:?}"))
+    }
+
+    /// Visits the rows of a statement whose `width` columns are all text.
+    pub async fn run(
+        &self,
+        sql: &str,
+        width: usize,
+        mut visit: impl FnMut(Vec<Option<String>>) -> Result<()>,
+    ) -> Result<()> {
+        match self {
+            Self::Sqlite(file) => {
+                let mut statement = file.connection.prepare(sql).map_err(|error| match error {
+                    rusqlite::Error::SqlInputError { msg, .. } => anyhow::anyhow!(msg),
+                    other => other.into(),
+                })?;
+                let mut rows = statement.query([])?;
+                while let Some(row) = rows.next()? {
+                    let values = (0..width).map(|at| row.get(at)).collect::<Result<_, _>>();
+                    visit(
+                        values.with_context(|| {
+                            format!("row {}", row.get::<_, String>(0).unwrap_or_default())
+                        })?,
+                    )?;
+                }
+            }
+            Self::Postgres(client) => {
+                let mut rows = pin!(client.query_typed_raw(sql, Vec::<(&str, Type)>::new()).await?);
+                while let Some(row) = rows.try_next().await? {
+                    visit((0..width).map(|at| row.try_get(at)).collect::<Result<_, _>>()?)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
