@@ -6,7 +6,7 @@ use super::{
     filter::Filter,
     query::{COLUMNS, print},
 };
-use crate::{location::Location, terminal::Output};
+use crate::{exit::usage, location::Location, terminal::Output};
 
 /// Print the last events that match, and with --follow each new one
 #[derive(Args)]
@@ -24,8 +24,13 @@ pub struct Tail {
 
 impl Tail {
     pub async fn run(self, location: &Location, output: &mut Output) -> Result<()> {
-        let (given, store) = (self.filter.into_query()?, location.open().await?);
+        let given = self.filter.into_query()?;
         let matching = EventQuery::all().with_filters(given.filters().to_vec());
+        let the_rest = given.clone().with_filters([]).with_min_sequence_number(0);
+        if the_rest != EventQuery::all().with_filters([]).with_min_sequence_number(0) {
+            return Err(usage("tail takes only a query's filters and its min_sequence_number"));
+        }
+        let store = location.open().await?;
         let head = store.head().await?;
         let stored = (matching.clone())
             .with_min_sequence_number(given.min_sequence_number().unwrap_or(0))

@@ -9,7 +9,7 @@ use super::mapping::{Mapping, keep_in_metadata, schema_version};
 use crate::input::{Field, Row};
 
 /// What `EventRecord::to_cloud_event` derives from a record, and so is not metadata when it comes back.
-const DERIVED: [&str; 5] = ["source", "subject", "sequence", "correlationid", "causationid"];
+const DERIVED: [&str; 4] = ["source", "sequence", "correlationid", "causationid"];
 
 pub fn event(mut row: Row, mapping: &Mapping) -> Result<NewEvent> {
     row.fields.retain(|attribute| attribute.json != "null");

@@ -59,7 +59,7 @@ impl EvtstoreOptions {
         database.each_row(Select { table, key: "position", columns, computed: None }, stage).await?;
         if let Some(shared) = shared {
             note(format_args!(
-                "The streams {shared}. To tell them apart in queries, import with --qualify-types."
+                "The streams {shared}. If they mean different events, import into a new store with --qualify-types."
             ));
         }
         Ok(cursors)

@@ -113,15 +113,17 @@ impl JsonRows {
             if letter == '{' && object.ends_with(['\n', '\r']) && !awaits_value(object, depth) {
                 bail!("{start}: invalid JSON: the object that starts here is not closed");
             }
+            if in_string && matches!(letter, '\n' | '\r') {
+                bail!("{}: invalid JSON: the line ends within a string", start.after(object));
+            }
             object.push(letter);
             match (in_string, letter) {
                 (_, '"') => in_string = !in_string,
                 (true, '\\') => object.extend(text.next_char()?),
-                (true, _) => return Ok(()),
                 (false, '{' | '[') => depth += 1,
                 (false, '}' | ']') if depth == 1 => return Ok(()),
                 (false, '}' | ']') => depth -= 1,
-                (false, _) => {}
+                _ => {}
             }
         }
     }

@@ -3,15 +3,20 @@
 use std::{
     fmt::Display,
     io::{self, Read, Write},
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        LazyLock,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::escape::inert_lines;
 
 static QUIET: AtomicBool = AtomicBool::new(false);
+/// Every bar is drawn through this, so that a message can clear the line first.
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// Sets how much is said, and passes the library's warnings on.
 pub fn start_messages(quiet: bool) {
@@ -30,7 +35,7 @@ pub fn note(message: impl Display) {
 }
 
 pub fn complain(message: &str) {
-    _ = writeln!(io::stderr(), "{}", inert_lines(&without_passwords(message)));
+    _ = BARS.suspend(|| writeln!(io::stderr(), "{}", inert_lines(&without_passwords(message))));
 }
 
 /// "1 event", "2 events".
@@ -74,7 +79,7 @@ impl Progress {
     }
 
     /// For work of unknown length.
-    pub fn spinner(task: &str) -> Self {
+    fn spinner(task: &str) -> Self {
         let progress = Self::new(task, None, "{msg} {spinner} {elapsed}");
         if !progress.0.is_hidden() {
             progress.0.enable_steady_tick(Duration::from_millis(120));
@@ -97,7 +102,7 @@ impl Progress {
         }
         let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
         let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
-        Self(bar.with_style(style).with_message(task.to_owned()))
+        Self(BARS.add(bar.with_style(style).with_message(task.to_owned())))
     }
 
     pub fn advance(&self, steps: usize) {

@@ -101,6 +101,10 @@ impl Listing<'_> {
         let cell = |(_, name): &Column| {
             let value = fields.iter().find(|(key, _)| key == name).map_or("null", |(_, value)| value.get());
             match serde_json::from_str::<Option<String>>(value) {
+                // A time, whose fraction would take the room that the last column needs.
+                Ok(Some(time)) if name.ends_with("_at") => {
+                    time.split_once('.').map_or_else(|| time.clone(), |(seconds, _)| format!("{seconds}Z"))
+                }
                 Ok(text) if *name != "payload" => inert(text.as_deref().unwrap_or("-")).into_owned(),
                 _ => inert_json(value).into_owned(),
             }
