@@ -1,1 +1,17 @@
-//! x
+//! Drives the real executable, on files and stores that the tests make.
+
+mod appending;
+mod backups;
+mod bank;
+mod cloudevents;
+mod databases;
+mod folder;
+mod mapping;
+mod operating;
+#[cfg(feature = "server-tests")]
+mod postgres;
+mod querying;
+mod reruns;
+mod saved_files;
+mod times;
+mod usage;

@@ -1,0 +1,126 @@
+use serde_json::json;
+
+use crate::{
+    bank::{self, Account, catalog},
+    folder::{Folder, lines},
+};
+
+#[tokio::test]
+async fn verify_names_each_kind_of_damage() {
+    for (damage, kind, number) in [
+        ("DELETE FROM factstr_events WHERE sequence_number = 1", "gap", 1),
+        ("UPDATE factstr_events SET payload = '{' WHERE sequence_number = 2", "unreadable", 2),
+        ("DELETE FROM factstr_index WHERE sequence_number = 3", "index", 3),
+        ("DELETE FROM factstr_events; DELETE FROM factstr_index", "cursor", 2),
+        (r#"UPDATE factstr_events SET payload = '{"cents":"5"}' WHERE sequence_number = 1"#, "schema", 1),
+    ] {
+        let folder = Folder::new();
+        bank::run_mailer(&folder).await;
+        folder.pipe(catalog("integer"), "schema register -").ok();
+        folder.run("verify").says("No problems in 3 events");
+        folder.sql("store.db", damage);
+        let problems = folder.run("verify").ends(1, &["problem"]).rows();
+        assert!(
+            problems.iter().any(|it| it["kind"] == kind && it["sequence_number"] == number),
+            "{problems:?}"
+        );
+    }
+}
+
+#[test]
+fn an_index_is_added_listed_and_rebuilt() {
+    let folder = Folder::new();
+    folder.append(&[("a", r#"{"a.b":1}"#), ("a", r#"{"a":{"b":1}}"#)]);
+    folder.run("query --where a.b=1").says("index");
+    folder.run("index add a.b").ok();
+    assert_eq!(folder.run("index list").json(), [json!({"field": "a.b", "remaining": 0})]);
+    folder.sql("store.db", "DELETE FROM factstr_index");
+    folder.run("verify").fails(&["factstr index rebuild"]);
+    folder.run("index rebuild").says("Added");
+    folder.run("verify").ok();
+    assert_eq!(folder.numbers("--where a.b=1"), [1]);
+}
+
+#[tokio::test]
+async fn a_subscriber_shows_its_lag_and_can_be_moved_or_removed() {
+    let folder = Folder::new();
+    bank::run_mailer(&folder).await;
+    let status = || folder.run("subscribers").json().remove(0);
+    assert_eq!([&status()["position"], &status()["lag"], &status()["dead_letters"]], [2, 1, 1]);
+    for (place, lag) in [("beginning", 3), ("1", 2), ("end", 0)] {
+        folder.run(&format!("subscribers reset mailer --to {place}")).ok();
+        assert_eq!(status()["lag"], lag);
+    }
+    folder.run("subscribers reset mailer --to 4").fails(&["the log ends at 3"]);
+    folder.run("subscribers remove mailer").ok();
+    assert_eq!(folder.run("subscribers list").ok(), "");
+}
+
+#[tokio::test]
+async fn a_dead_letter_is_listed_retried_and_discarded() {
+    let folder = Folder::new();
+    bank::run_mailer(&folder).await;
+    let letter = || folder.run("subscribers dead-letters mailer").json().remove(0);
+    assert!(letter()["error"].as_str().unwrap().contains("unlucky"));
+    folder.run("subscribers retry mailer 2").ok();
+    assert_eq!(letter()["retry_requested"], true);
+    folder.run("subscribers discard mailer 2").ok();
+    assert_eq!(folder.run("subscribers dead-letters").ok(), "");
+    folder.run("subscribers dead-letters maler").fails(&["no subscriber"]);
+}
+
+#[tokio::test]
+async fn pruning_keeps_current_snapshots_unless_told_otherwise() {
+    let folder = Folder::new();
+    folder.append(&[("deposited", r#"{"account":"a-1","cents":5}"#)]);
+    let store = folder.open("store.db").await;
+    store.save_snapshot::<Account>("a-1").await.unwrap();
+    store.close().await;
+    for flags in ["", "--all --older-than 30d", "--all --name other"] {
+        folder.run(&format!("snapshots prune {flags}")).says("Removed 0 snapshots");
+    }
+    assert_eq!(folder.run("snapshots").json()[0]["name"], "account");
+    folder.run("snapshots prune --all").says("Removed 1 snapshot.");
+    assert_eq!(folder.run("snapshots list").ok(), "");
+}
+
+#[test]
+fn schema_check_fails_on_a_breaking_change() {
+    let folder = Folder::new();
+    folder.write("old.json", format!("\u{feff}{}", catalog("integer")));
+    folder.write("new.json", catalog("number"));
+    assert!(folder.run("schema check old.json new.json").ok().starts_with("safe"));
+    assert!(folder.run("schema check new.json old.json").ends(1, &["not safe"]).stdout.contains("cents"));
+    folder.run("schema check old.json missing.json").fails(&["missing.json"]);
+}
+
+#[test]
+fn schema_export_writes_every_format() {
+    let folder = Folder::new();
+    for format in ["json-schema", "typescript", "python", "asyncapi", "markdown"] {
+        folder.pipe(catalog("integer"), &format!("schema export - --format {format} --out out")).ok();
+    }
+    assert_eq!(std::fs::read_dir(folder.path("out")).unwrap().count(), 5);
+}
+
+#[test]
+fn a_registered_catalog_guards_appends_and_its_own_replacement() {
+    let folder = Folder::new();
+    folder.run("migrate").ok();
+    folder.pipe(catalog("integer"), "schema register - --strict").ok();
+    folder.pipe(lines(&[("deposited", r#"{"cents":"5"}"#)]), "append").fails(&["cents"]);
+    folder.pipe(lines(&[("other", "1")]), "append").fails(&["catalog"]);
+    folder.pipe(catalog("string"), "schema register -").fails(&["--force"]);
+    folder.pipe(catalog("string"), "schema register - --force --no-strict").ok();
+    folder.append(&[("deposited", r#"{"cents":"5"}"#), ("other", "1")]);
+    assert!(folder.run("schema show").ok().contains(r#""string""#));
+}
+
+#[test]
+fn the_printed_sql_makes_a_store() {
+    let folder = Folder::new();
+    let sql = folder.run("migrate --print").ok();
+    assert!(folder.files().is_empty());
+    folder.sql("store.db", &sql);
+    folder.run("verify").says("No problems in 0 events");
+}
