@@ -156,7 +156,7 @@ fn a_failed_export_leaves_the_earlier_file_and_the_store() {
     folder.append(&[("a", "1"), ("a", "2"), ("a", "3")]);
     folder.run("export --out backup").ok();
     let earlier = folder.read("backup");
-    folder.run("export --out ./store.db").is_wrong_usage("would replace");
+    folder.run("export --out ./store.db").wrong_usage("would replace");
     folder.sql("store.db", "DELETE FROM factstr_events WHERE sequence_number = 2");
     folder.run("export --out backup").fails(&["2"]);
     assert_eq!(folder.read("backup"), earlier);

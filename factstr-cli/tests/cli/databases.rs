@@ -168,7 +168,7 @@ fn a_bad_source_is_named_and_makes_no_store() {
         folder.run(&format!("import old.db --from {format}")).fails(&[cause]);
         folder
             .run(&format!("import old.db --from {format} --store ./old.db"))
-            .is_wrong_usage("the store itself");
+            .wrong_usage("the store itself");
         assert_eq!(folder.files(), ["old.db"]);
     }
 }

@@ -151,7 +151,7 @@ impl Outcome {
     }
 
     #[track_caller]
-    pub fn is_wrong_usage(self, message: &str) {
+    pub fn wrong_usage(self, message: &str) {
         _ = self.ends(2, &[message]);
     }
 

@@ -38,9 +38,9 @@ fn wrong_usage_exits_with_2() {
         ("import x --id-field a=b", "exactly as it is"),
         ("import x --from json --type-field t --qualify-types", "--from evtstore"),
     ] {
-        folder.run(arguments).is_wrong_usage(message);
+        folder.run(arguments).wrong_usage(message);
     }
-    Outcome::of(folder.command("query").env_remove("FACTSTR_STORE"), b"").is_wrong_usage("--store");
+    Outcome::of(folder.command("query").env_remove("FACTSTR_STORE"), b"").wrong_usage("--store");
 }
 
 #[test]
