@@ -9,7 +9,7 @@ const EVENT_FIELDS = new Map<string, Rules>([
   ["event_type", EVENT],
   ["schema_version", EVENT],
   ["payload", EVENT],
-  ["metadata", { ...EVENT, only64Bits: true }],
+  ["metadata", EVENT],
   ["event_id", EVENT],
   ["occurred_at", EVENT],
 ]);

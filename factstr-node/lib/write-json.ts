@@ -10,8 +10,6 @@ export interface Rules {
   envelope?: number;
   /** Whether an undefined property of those values is refused, rather than left out. */
   refuseUndefined?: boolean;
-  /** Whether integers are limited to 64 bits. */
-  only64Bits?: boolean;
 }
 
 const IDENTIFIER = /^[A-Za-z_$][\w$]*$/;
@@ -46,7 +44,6 @@ class Writer {
       case "number":
         return this.#number(value);
       case "bigint":
-        return this.#bigint(value);
       case "boolean":
         return this.#write(String(value));
       case "object":
@@ -76,13 +73,6 @@ class Writer {
     if (!Number.isFinite(value)) this.#refuse(`is ${value}, which JSON cannot hold`);
     // Plain digits would pass a float off as an exact integer, and it would come back as a bigint.
     this.#write(Math.abs(value) > Number.MAX_SAFE_INTEGER ? value.toExponential() : String(value));
-  }
-
-  #bigint(value: bigint): void {
-    if (this.rules.only64Bits && (value < -(2n ** 63n) || value >= 2n ** 64n)) {
-      this.#refuse("is an integer beyond 64 bits, which only a payload can hold; pass it as a string");
-    }
-    this.#write(String(value));
   }
 
   #container(value: object): void {

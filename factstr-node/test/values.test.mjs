@@ -103,14 +103,10 @@ onEveryStore(({ open }) => {
     assert.deepEqual(ids.map((id) => numbers(store.query(matching({ id })).event_records)), [[1], [2], [3], [4]]);
   });
 
-  it("metadata holds 64-bit integers exactly, and refuses wider ones", () => {
-    const [store, metadata] = [open(), { high: 2n ** 64n - 1n, low: -(2n ** 63n), float: 1e19, nul: "\0" }];
+  it("metadata holds integers of any size exactly", () => {
+    const [store, metadata] = [open(), { high: 2n ** 128n - 1n, low: -(2n ** 63n) - 1n, float: 1e19, nul: "\0" }];
     store.append([{ ...event("a"), metadata }]);
     assert.deepEqual(store.query({}).event_records[0].metadata, metadata);
-    for (const wide of [2n ** 64n, -(2n ** 63n) - 1n]) {
-      const expected = { code: "INVALID_EVENT", message: /metadata\.wide is an integer beyond 64 bits/ };
-      assert.throws(() => store.append([{ ...event("a"), metadata: { wide } }]), expected);
-    }
   });
 
   it("values past the limits give the limit error", () => {

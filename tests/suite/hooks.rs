@@ -26,7 +26,7 @@ async fn a_hook_enriches_or_refuses_on_every_write_path(place: &Place) {
     store.import([event("imported", json!(1)).to_vec()]).await.unwrap();
     store.execute(post("freeze", 1)).await.unwrap();
     assert_eq!(
-        log(&store).await.iter().filter(|record| record.metadata.get("by") == Some(&json!("hook"))).count(),
+        log(&store).await.iter().filter(|record| record.metadata.text("by") == Some("hook")).count(),
         4
     );
 

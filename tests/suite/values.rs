@@ -5,6 +5,7 @@ use crate::stores::*;
 on_every_store![
     awkward_values_read_back_exactly,
     payload_text_is_kept_byte_for_byte,
+    metadata_is_as_exact_as_a_payload,
     nan_and_infinity_are_refused_with_their_field,
     json_that_readers_would_disagree_on_is_refused,
     quotes_and_sql_in_names_are_plain_data,
@@ -64,6 +65,15 @@ async fn payload_text_is_kept_byte_for_byte(place: &Place) {
     let store = place.open().await;
     store.append(texts.map(|text| raw("a", text)).concat()).await.unwrap();
     assert_eq!(log(&store).await.iter().map(|record| record.payload.as_str()).collect::<Vec<_>>(), texts);
+}
+
+async fn metadata_is_as_exact_as_a_payload(place: &Place) {
+    let exact = r#"{"big":340282366920938463463374607431768211455,"odd":{"$serde_json::private::RawValue":"5"},"text":["a \" b\\"," "]}"#;
+    let metadata = Metadata::from_json(&exact.replace(',', " ,\n ")).unwrap();
+    place.open().await.append([NewEvent::new("a", json!(1)).with_metadata(metadata)]).await.unwrap();
+    let read = log(&place.open().await).await.remove(0).metadata;
+    assert_eq!(read.to_json(), exact);
+    assert_eq!(read.get("odd").unwrap().to_value().unwrap()["$serde_json::private::RawValue"], "5");
 }
 
 async fn nan_and_infinity_are_refused_with_their_field(place: &Place) {

@@ -1,6 +1,6 @@
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use factstr::{EventQuery, Metadata, NewEvent, Payload, limits};
+use factstr::{EventQuery, NewEvent, limits};
 use serde_json::json;
 
 use crate::{
@@ -90,12 +90,7 @@ fn event(mut row: Row) -> Result<NewEvent> {
             "schema_version" => event.schema_version = field.decode()?,
             "event_id" => event.event_id = Some(field.decode()?),
             "occurred_at" => event.occurred_at = Some(field.decode()?),
-            "metadata" => {
-                event.metadata = field.decode::<Metadata>()?;
-                if Payload::encode(&event.metadata)? != field.payload() {
-                    bail!(field.error("metadata would round a number in it; write that as a string"));
-                }
-            }
+            "metadata" => event.metadata = field.decode()?,
             // What `query` adds, so that its output can be appended to another store.
             "sequence_number" | "commit_end" | "idempotency_key" => {}
             _ => bail!(field.error("an event has no such field; data of your own goes into \"payload\"")),

@@ -3,7 +3,6 @@
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use factstr::{Metadata, NewEvent, Payload, Uuid};
-use serde_json::Value;
 
 use crate::input::{
     Field, Row,
@@ -137,7 +136,7 @@ impl Mapping {
         let text = field.scalar()?;
         event.event_id = Uuid::try_parse(&text).ok().filter(|id| !id.is_nil() && !self.new_ids);
         if event.event_id.is_none_or(|id| id.to_string() != text) {
-            keep(&mut event.metadata, "source_id", metadata_value(field));
+            keep(&mut event.metadata, "source_id", &field.payload());
         }
         Ok(())
     }
@@ -203,7 +202,7 @@ pub fn schema_version(field: &Field) -> Result<u32> {
 /// Keeps each field as an entry. Correlation and causation ids are also put where the library looks for them.
 pub fn keep_in_metadata(metadata: &mut Metadata, fields: &[Field]) {
     for field in fields {
-        keep(metadata, &field.name, metadata_value(field));
+        keep(metadata, &field.name, &field.payload());
     }
     for field in fields {
         let ours = match field.name.as_str() {
@@ -212,21 +211,15 @@ pub fn keep_in_metadata(metadata: &mut Metadata, fields: &[Field]) {
             _ => continue,
         };
         if metadata.get(ours).is_none() {
-            metadata.insert(ours, metadata_value(field));
+            metadata.insert_json(ours, &field.payload());
         }
     }
 }
 
 /// An entry whose name is taken gets a prefix, so that neither is lost.
-fn keep(metadata: &mut Metadata, name: &str, value: Value) {
+fn keep(metadata: &mut Metadata, name: &str, value: &Payload) {
     match metadata.get(name) {
-        Some(present) if *present != value => keep(metadata, &format!("source_{name}"), value),
-        _ => metadata.insert(name, value),
+        Some(present) if present != value => keep(metadata, &format!("source_{name}"), value),
+        _ => metadata.insert_json(name, value),
     }
-}
-
-/// Metadata holds 64-bit numbers. A value that it would round is kept as its JSON text.
-fn metadata_value(field: &Field) -> Value {
-    let is_exact = |value: &Value| value.is_string() || field.payload() == *value;
-    serde_json::from_str(&field.json).ok().filter(is_exact).unwrap_or_else(|| field.json.as_str().into())
 }

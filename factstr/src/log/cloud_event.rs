@@ -1,7 +1,6 @@
 //! A record as a CloudEvent, for publishing it to other systems.
 
 use serde::Serialize;
-use serde_json::Value;
 use uuid::Uuid;
 
 use super::{EventRecord, Payload, Timestamp};
@@ -54,14 +53,13 @@ impl EventRecord {
     /// ```
     pub fn to_cloud_event(&self, source: &str) -> Result<String> {
         check_source(source)?;
-        let entry = |key| self.metadata.get(key).and_then(Value::as_str);
         let event = CloudEvent {
             specversion: "1.0",
             id: self.event_id,
             source,
             r#type: &self.event_type,
             time: self.occurred_at,
-            subject: attribute(entry("subject")),
+            subject: attribute(self.metadata.text("subject")),
             sequence: format!("{:020}", self.sequence_number),
             factstrschemaversion: self.schema_version.to_string(),
             correlationid: attribute(self.metadata.correlation_id()),

@@ -1,22 +1,32 @@
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
+use super::{Payload, json};
 use crate::error::{Error, ErrorKind, Result};
 
 const CORRELATION_ID: &str = "correlation_id";
 const CAUSATION_ID: &str = "causation_id";
 
-/// What is recorded about an event beside its payload: one flat JSON object, which queries do not look at.
+/// What is recorded about an event beside its payload: one JSON object, which queries do not look at. As in a
+/// payload, no number is rounded.
 ///
 /// ```
-/// let metadata = factstr::Metadata::new().with_correlation_id("request-7").with("user", "u-1");
-/// assert_eq!(metadata.to_json(), r#"{"correlation_id":"request-7","user":"u-1"}"#);
+/// let metadata = factstr::Metadata::new().with_correlation_id("request-7").with("attempt", 2);
+/// assert_eq!(metadata.to_json(), r#"{"attempt":2,"correlation_id":"request-7"}"#);
+/// assert_eq!(metadata.get("attempt").unwrap().decode::<u8>()?, 2);
+/// # Ok::<(), factstr::Error>(())
 /// ```
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Metadata(BTreeMap<String, Value>);
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Metadata(BTreeMap<String, Entry>);
+
+#[derive(Clone, PartialEq, Eq)]
+struct Entry {
+    json: Payload,
+    /// The value unescaped, if it is a string.
+    text: Option<String>,
+}
 
 impl Metadata {
     /// No entries.
@@ -45,27 +55,39 @@ impl Metadata {
 
     /// Sets an entry in place.
     pub fn insert(&mut self, key: impl Into<String>, value: impl Into<Value>) {
-        self.0.insert(key.into(), value.into());
+        self.insert_json(key, &value.into().into());
+    }
+
+    /// Sets an entry to any JSON value, such as one from [`Payload::encode`].
+    pub fn insert_json(&mut self, key: impl Into<String>, value: &Payload) {
+        let json = Payload::from_stored(&json::compact(value.as_str()));
+        let text = json.as_str().starts_with('"').then(|| json.decode().ok()).flatten();
+        self.0.insert(key.into(), Entry { json, text });
     }
 
     /// The entry named `key`.
-    pub fn get(&self, key: &str) -> Option<&Value> {
-        self.0.get(key)
+    pub fn get(&self, key: &str) -> Option<&Payload> {
+        self.0.get(key).map(|entry| &entry.json)
+    }
+
+    /// The entry named `key`, if it is a string.
+    pub fn text(&self, key: &str) -> Option<&str> {
+        self.0.get(key)?.text.as_deref()
     }
 
     /// The entry `correlation_id`, if it is a string.
     pub fn correlation_id(&self) -> Option<&str> {
-        self.get(CORRELATION_ID)?.as_str()
+        self.text(CORRELATION_ID)
     }
 
     /// The entry `causation_id`, if it is a string.
     pub fn causation_id(&self) -> Option<&str> {
-        self.get(CAUSATION_ID)?.as_str()
+        self.text(CAUSATION_ID)
     }
 
     /// Every entry, ordered by key.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &Value)> {
-        self.0.iter().map(|(key, value)| (key.as_str(), value))
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Payload)> {
+        self.0.iter().map(|(key, entry)| (key.as_str(), &entry.json))
     }
 
     /// Whether there are no entries.
@@ -73,12 +95,11 @@ impl Metadata {
         self.0.is_empty()
     }
 
-    /// The JSON object.
+    /// The JSON object, without white space.
     pub fn to_json(&self) -> String {
-        if self.is_empty() {
-            return "{}".to_owned();
-        }
-        Value::from_iter(self.0.clone()).to_string()
+        let members: Vec<_> =
+            self.iter().map(|(key, value)| format!("{}:{value}", Value::from(key))).collect();
+        format!("{{{}}}", members.join(","))
     }
 
     /// Reads a JSON object.
@@ -92,5 +113,27 @@ impl Metadata {
         for (key, value) in &defaults.0 {
             self.0.entry(key.clone()).or_insert_with(|| value.clone());
         }
+    }
+}
+
+impl fmt::Debug for Metadata {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.to_json())
+    }
+}
+
+impl Serialize for Metadata {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter())
+    }
+}
+
+impl<'de> Deserialize<'de> for Metadata {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut metadata = Self::new();
+        BTreeMap::<String, Payload>::deserialize(deserializer)?
+            .into_iter()
+            .for_each(|(key, value)| metadata.insert_json(key, &value));
+        Ok(metadata)
     }
 }

@@ -102,8 +102,7 @@ impl EventRecord {
         let mut size =
             self.event_type.len() + within("payload", self.payload.as_str(), limits::MAX_PAYLOAD_BYTES)?;
         if !self.metadata.is_empty() {
-            let text = Payload::encode(&self.metadata).map_err(|error| error.context("the metadata"))?;
-            size += within("metadata", text.as_str(), limits::MAX_METADATA_BYTES)?;
+            size += within("metadata", &self.metadata.to_json(), limits::MAX_METADATA_BYTES)?;
         }
         Ok(size)
     }
