@@ -5,6 +5,7 @@
 
 mod arguments;
 mod command;
+mod conditional;
 mod errors;
 mod event;
 mod handlers;
@@ -14,12 +15,28 @@ mod tokens;
 
 use errors::Errors;
 use proc_macro::TokenStream;
+use proc_macro2::TokenStream as Tokens;
 
 /// Runs an expansion, with the mistakes that it noted placed first.
-fn expand(expansion: impl FnOnce(&mut Errors) -> proc_macro2::TokenStream) -> TokenStream {
+fn expand(expansion: impl FnOnce(&mut Errors) -> Tokens) -> TokenStream {
     let mut errors = Errors::default();
     let output = expansion(&mut errors);
     quote::quote!(#errors #output).into()
+}
+
+/// As [`expand`], for an attribute on an impl block.
+fn expand_block<Role>(
+    name: &str,
+    expansion: fn(Role, Tokens, Tokens, &mut Errors) -> Tokens,
+    role: Role,
+    arguments: TokenStream,
+    item: TokenStream,
+) -> TokenStream {
+    let (arguments, item) = (arguments.into(), item.into());
+    expand(|errors| {
+        conditional::split(name, &arguments, &item)
+            .unwrap_or_else(|| expansion(role, arguments, item, errors))
+    })
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]
@@ -31,13 +48,13 @@ pub fn derive_event(input: TokenStream) -> TokenStream {
 #[allow(missing_docs, reason = "documented where factstr exports it")]
 #[proc_macro_attribute]
 pub fn aggregate(arguments: TokenStream, item: TokenStream) -> TokenStream {
-    expand(|errors| state::expand(state::Role::Aggregate, arguments.into(), item.into(), errors))
+    expand_block("aggregate", state::expand, state::Role::Aggregate, arguments, item)
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]
 #[proc_macro_attribute]
 pub fn projection(arguments: TokenStream, item: TokenStream) -> TokenStream {
-    expand(|errors| state::expand(state::Role::Projection, arguments.into(), item.into(), errors))
+    expand_block("projection", state::expand, state::Role::Projection, arguments, item)
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]
@@ -49,11 +66,11 @@ pub fn command(arguments: TokenStream, item: TokenStream) -> TokenStream {
 #[allow(missing_docs, reason = "documented where factstr exports it")]
 #[proc_macro_attribute]
 pub fn reactor(arguments: TokenStream, item: TokenStream) -> TokenStream {
-    expand(|errors| handlers::expand(handlers::Role::Reactor, arguments.into(), item.into(), errors))
+    expand_block("reactor", handlers::expand, handlers::Role::Reactor, arguments, item)
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]
 #[proc_macro_attribute]
 pub fn read_model(arguments: TokenStream, item: TokenStream) -> TokenStream {
-    expand(|errors| handlers::expand(handlers::Role::ReadModel, arguments.into(), item.into(), errors))
+    expand_block("read_model", handlers::expand, handlers::Role::ReadModel, arguments, item)
 }

@@ -3,7 +3,12 @@
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote_spanned};
-use syn::{Attribute, Expr, Lit, Meta, Type, ext::IdentExt, spanned::Spanned};
+use syn::{
+    Attribute, Expr, Lit, Meta, Type,
+    ext::IdentExt,
+    spanned::Spanned,
+    visit_mut::{self, VisitMut},
+};
 
 /// The runtime's hidden module, under whatever name the user's manifest gives the crate.
 pub(crate) struct Runtime(String);
@@ -100,6 +105,18 @@ pub(crate) fn type_name(kind: &Type) -> Option<&Ident> {
 
 pub(crate) fn same_type(left: &Type, right: &Type) -> bool {
     bare(left).to_token_stream().to_string() == bare(right).to_token_stream().to_string()
+}
+
+/// Spells out `Self`, for types that are copied to where it would mean something else.
+pub(crate) struct ReplaceSelf<'a>(pub(crate) &'a Type);
+
+impl VisitMut for ReplaceSelf<'_> {
+    fn visit_type_mut(&mut self, kind: &mut Type) {
+        match kind {
+            Type::Path(path) if path.path.is_ident("Self") => kind.clone_from(self.0),
+            _ => visit_mut::visit_type_mut(self, kind),
+        }
+    }
 }
 
 pub(crate) fn pascal_case(snake: &str) -> String {

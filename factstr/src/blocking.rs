@@ -9,7 +9,7 @@
 //! # Ok(()) }
 //! ```
 
-use std::{ffi::OsStr, fmt, sync::Arc};
+use std::{cell::Cell, ffi::OsStr, fmt, sync::Arc};
 
 use tokio::runtime::{Handle, Runtime};
 
@@ -34,11 +34,17 @@ struct Driver {
     runtime: Option<Runtime>,
 }
 
+thread_local! {
+    static IS_WORKER: Cell<bool> = const { Cell::new(false) };
+}
+
 impl Driver {
     /// Unlike tokio's `block_on`, this does not panic when the thread is already running async code.
     fn block_on<F: Future>(&self, future: F) -> F::Output {
         let _context = self.handle.enter();
-        futures_executor::block_on(tokio::task::unconstrained(future))
+        let wait = || pollster::block_on(tokio::task::unconstrained(future));
+        // A handler that blocks a worker must leave others to drive the sockets that it waits for.
+        if IS_WORKER.get() { tokio::task::block_in_place(wait) } else { wait() }
     }
 }
 
@@ -67,7 +73,8 @@ impl Store {
     /// Opens a location with the builder's settings.
     pub fn open_with(builder: StoreBuilder, location: impl AsRef<OsStr>) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(1)
+            .worker_threads(4)
+            .on_thread_start(|| IS_WORKER.set(true))
             .thread_name("factstr")
             .enable_all()
             .build();

@@ -1,5 +1,6 @@
 //! What the macros' output refers to. It is not part of the API, and changes together with the macros.
 
+pub use factstr_macros::{aggregate, projection, reactor, read_model};
 pub use schemars;
 pub use serde;
 
@@ -9,8 +10,8 @@ pub use crate::{
     domain::{
         checks::{applied, distinct, id_in_history, in_order},
         codec::{
-            Converts, DerivesDeserialize, DerivesJsonSchema, DerivesSerialize, Stored, ValidatorCell, decode,
-            downgrade, encode, not_one_of, read, upgrade,
+            Converts, DerivesDeserialize, DerivesJsonSchema, DerivesSerialize, NoFields, Stored,
+            ValidatorCell, decode, downgrade, encode, not_one_of, read, upgrade,
         },
         command::{AddThisFieldToTheCommandOrSetItsIdInTheAttribute, CommandArgument, Context, Selection},
         decision::{Decision, ErrorOf, Failure, Lift, Never},

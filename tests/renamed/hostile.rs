@@ -86,8 +86,13 @@ mod private {
                 #[apply]
                 fn rang(&mut self, _: &$event) {}
 
+                #[cfg(any())]
+                #[apply]
+                fn absent(&mut self, _: &NoSuchEvent) {}
+
+                #[cfg(not(any()))]
                 #[command]
-                fn ring(&self, cmd: &Ring) -> Result<$event> {
+                fn ring(&self, cmd: &Ring, #[id(cmd.bell + 1)] _next: &Self) -> Result<$event> {
                     Result::Ok(Rang { bell: cmd.bell })
                 }
 

@@ -3,7 +3,7 @@ use std::sync::{
     atomic::{AtomicU32, Ordering},
 };
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 
 use crate::stores::*;
 
@@ -16,6 +16,7 @@ on_every_store![
     exhausted_retries_are_a_conflict,
     commands_for_one_id_queue_instead_of_racing,
     a_panic_fails_its_caller_and_nothing_else,
+    futures_that_nobody_polls_hold_up_no_one,
 ];
 
 async fn execute_returns_the_committed_events_and_their_position(place: &Place) {
@@ -241,6 +242,48 @@ async fn a_panic_fails_its_caller_and_nothing_else(place: &Place) {
     let cached = store.load::<Dial>(1).await.unwrap();
     assert_eq!((cached.setting, cached.version()), (201, 2));
     assert_eq!(*cached, *place.open().await.load::<Dial>(1).await.unwrap());
+}
+
+async fn futures_that_nobody_polls_hold_up_no_one(place: &Place) {
+    let store = place.open().await;
+    store.execute(post("a", 1)).await.unwrap();
+    let holder = place.backend().await.begin().await.unwrap();
+    let (mut command, mut loads) = (
+        Box::pin(store.execute(post("a", 1))),
+        Box::pin(join_all((0..30).map(|n| store.load::<Account>(n.to_string())))),
+    );
+    assert!((&mut command).now_or_never().is_none());
+    _ = (&mut loads).now_or_never();
+    drop(holder);
+    store.execute(post("a", 1)).await.unwrap();
+    assert_eq!(store.load::<Account>("a").await.unwrap().cents, 3);
+}
+
+#[tokio::test]
+async fn a_key_of_another_kind_of_command_is_refused() {
+    let (store, keyed) = (memory().await, || CommandOptions::new().idempotency_key("k"));
+    store.execute_with(post("a", 1), keyed()).await.unwrap();
+    let result = store.execute_with(Turn { dial: 1, by: 1 }, keyed()).await;
+    assert!(
+        matches!(&result, Err(CommandError::Invalid(error)) if error.kind() == ErrorKind::IdempotencyMismatch),
+        "{result:?}"
+    );
+}
+
+struct Linger(Arc<AtomicU32>);
+
+#[command]
+async fn linger(cmd: &Linger, _total: &Total) -> Turned {
+    cmd.0.fetch_add(1, Ordering::SeqCst);
+    std::future::pending().await
+}
+
+#[tokio::test]
+async fn commands_do_not_queue_for_a_state_that_they_only_read() {
+    let (store, entered) = (memory().await, Arc::new(AtomicU32::new(0)));
+    store.load::<Total>(()).await.unwrap();
+    join_all((0..2).map(|_| store.execute(Linger(entered.clone())))).now_or_never();
+    assert_eq!(entered.load(Ordering::SeqCst), 2);
 }
 
 #[tokio::test]

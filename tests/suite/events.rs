@@ -152,7 +152,7 @@ struct Knocked {
 
 #[derive(Debug, PartialEq, Event)]
 enum Building {
-    Door(Door),
+    Door(Box<Door>),
     Evacuated,
 }
 
@@ -180,7 +180,14 @@ async fn each_variant_is_an_event_whose_payload_is_its_fields() {
         ]
     );
     let read: Vec<_> = records.iter().map(|record| Building::from_record(record).unwrap()).collect();
-    assert_eq!(read, doors.into_iter().map(Building::Door).chain([Building::Evacuated]).collect::<Vec<_>>());
+    assert_eq!(
+        read,
+        doors
+            .into_iter()
+            .map(|door| Building::Door(door.into()))
+            .chain([Building::Evacuated])
+            .collect::<Vec<_>>()
+    );
     assert_eq!(count::<Hinge>(&store, 1).await, 3);
     assert_fails!(Door::from_record(&records[3]), Decode, "not a `Door`");
     assert_fails!(
@@ -189,6 +196,36 @@ async fn each_variant_is_an_event_whose_payload_is_its_fields() {
         "was_opened",
         "/degrees",
         "maximum"
+    );
+}
+
+#[test]
+fn a_unit_struct_can_gain_a_field() {
+    #[derive(Event)]
+    struct Closed;
+    #[derive(Serialize, Deserialize, JsonSchema, Event)]
+    #[event(name = "Closed")]
+    struct Later {
+        why: Option<String>,
+    }
+    assert_eq!(Closed.into_new_event().unwrap().payload.decode::<Later>().unwrap().why, None);
+    assert!(schema::check(&domain![Closed].catalog().unwrap(), &domain![Later].catalog().unwrap()).is_safe());
+}
+
+#[tokio::test]
+async fn a_variant_keeps_its_own_schema_rules() {
+    #[derive(Event)]
+    enum Range {
+        #[schemars(extend("minProperties" = 1))]
+        Set {
+            #[serde(skip_serializing_if = "Option::is_none")]
+            low: Option<u8>,
+        },
+    }
+    assert_fails!(
+        memory().await.append_events(Range::Set { low: None }).await,
+        InvalidEvent,
+        "minProperties"
     );
 }
 

@@ -17,6 +17,9 @@ on_every_store![
     a_process_manager_carries_ids_along_and_repeats_no_command,
     a_stalled_owner_is_replaced_and_fenced_off,
     a_slow_handler_keeps_its_lease,
+    handlers_that_never_yield_still_save_their_progress,
+    a_process_that_reads_more_types_takes_over_at_once,
+    another_branch_on_redelivery_runs_its_own_command,
     a_running_reactor_obeys_a_reset_and_a_removal,
 ];
 
@@ -250,16 +253,16 @@ impl Stall {
 async fn a_stalled_owner_is_replaced_and_fenced_off(place: &Place) {
     let (store, entered, release) =
         (with_postings(place, &[1]).await, Seen::default(), Arc::new(std::sync::Barrier::new(2)));
-    let paused = blocking::Store::open("memory:").unwrap();
-    let stalling = paused.block_on(async {
-        let options = ReactorOptions::new().lease(Duration::from_millis(200));
-        place
-            .open()
-            .await
-            .start_reactor(Stall { entered: entered.clone(), release: release.clone() }, options)
-            .await
-            .unwrap()
-    });
+    let (paused, backend, stall) = (
+        OneThread::new(),
+        place.backend().await,
+        Stall { entered: entered.clone(), release: release.clone() },
+    );
+    let options = ReactorOptions::new().lease(Duration::from_millis(200));
+    let stalling = paused
+        .run(async { Store::builder().open_backend(backend).await?.start_reactor(stall, options).await })
+        .await
+        .unwrap();
     eventually("the owner stalled", async || entered.count() == 1).await;
     let successor = Mailer::default();
     store.start_reactor(successor.clone(), ReactorOptions::new().lease(PATIENCE)).await.unwrap();
@@ -273,6 +276,85 @@ async fn a_stalled_owner_is_replaced_and_fenced_off(place: &Place) {
         (store.subscribers().await.unwrap(), entered.all(), successor.seen.all()),
         (before, vec![1], vec![1, 2])
     );
+}
+
+#[derive(Clone, Default)]
+struct Busy(Seen<u64>);
+
+#[reactor(name = "busy")]
+impl Busy {
+    #[on]
+    fn posted(&self, _: &Posted, record: &EventRecord) {
+        self.0.push(record.sequence_number);
+        std::thread::sleep(Duration::from_millis(15));
+    }
+}
+
+async fn handlers_that_never_yield_still_save_their_progress(place: &Place) {
+    let (store, processes) = (with_postings(place, &[1; 100]).await, [OneThread::new(), OneThread::new()]);
+    for process in &processes {
+        let (backend, options) =
+            (place.backend().await, ReactorOptions::new().lease(Duration::from_millis(900)));
+        process
+            .run(async {
+                Store::builder().open_backend(backend).await?.start_reactor(Busy::default(), options).await
+            })
+            .await
+            .unwrap();
+    }
+    store.wait_for("busy", 100, PATIENCE).await.unwrap();
+}
+
+async fn a_process_that_reads_more_types_takes_over_at_once(place: &Place) {
+    #[derive(Event)]
+    struct Audited;
+    struct Wider(Seen<u64>);
+    #[reactor(name = "mailer")]
+    impl Wider {
+        #[on]
+        fn posted(&self, _: &Posted) {}
+        #[on]
+        fn audited(&self, _: &Audited, record: &EventRecord) {
+            self.0.push(record.sequence_number);
+        }
+    }
+    let (store, seen, options) =
+        (place.open().await, Seen::default(), || ReactorOptions::new().lease(PATIENCE));
+    place.open().await.start_reactor(Mailer::default(), options()).await.unwrap();
+    let wider = store.start_reactor(Wider(seen.clone()), options()).await.unwrap();
+    place.open().await.start_reactor(Mailer::default(), options()).await.unwrap();
+    store.append_events(Audited).await.unwrap();
+    wider.caught_up().await.unwrap();
+    assert_eq!(seen.all(), [1]);
+    wider.stop().await.unwrap();
+    store.append_events(posted("a", 1)).await.unwrap();
+    store.wait_for("mailer", 2, PATIENCE).await.unwrap();
+}
+
+async fn another_branch_on_redelivery_runs_its_own_command(place: &Place) {
+    struct Wavering(AtomicU32);
+    #[reactor(name = "wavering")]
+    impl Wavering {
+        #[on]
+        async fn posted(
+            &self,
+            _: &Posted,
+            record: &EventRecord,
+            reaction: &Reaction,
+        ) -> Result<(), BoxError> {
+            if record.sequence_number == 1 && take_one(&self.0) {
+                reaction.execute(post("b", 1)).await?;
+                return Err("once more".into());
+            }
+            if record.sequence_number == 1 {
+                reaction.execute(Transfer { from: "a".into(), to: "b".into(), cents: 5 }).await?;
+            }
+            Ok(())
+        }
+    }
+    let store = with_postings(place, &[5]).await;
+    store.start_reactor(Wavering(1.into()), quickly(1)).await.unwrap().caught_up().await.unwrap();
+    assert_eq!(store.load::<Account>("b").await.unwrap().cents, 6);
 }
 
 struct Slow(Seen<u64>);

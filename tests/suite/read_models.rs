@@ -195,14 +195,12 @@ async fn a_stalled_owners_effects_are_not_applied_twice(place: &Place) {
     let (store, entered, release) =
         (place.open().await, Seen::default(), Arc::new(std::sync::Barrier::new(2)));
     store.append_events(posted("a", 1)).await.unwrap();
-    let paused = blocking::Store::open(&place.location).unwrap();
+    let (paused, location) = (OneThread::new(), place.location.clone());
     let model = Pausing(Stall { entered: entered.clone(), release: release.clone() });
+    let options = ReadModelOptions::new().lease(Duration::from_millis(200));
     let stalling = paused
-        .block_on(
-            paused
-                .as_async()
-                .start_read_model(model, ReadModelOptions::new().lease(Duration::from_millis(200))),
-        )
+        .run(async { Store::open(location).await?.start_read_model(model, options).await })
+        .await
         .unwrap();
     eventually("the owner stalled", async || entered.count() == 1).await;
     eventually("its lease ran out", async || store.subscribers().await.unwrap()[0].owner.is_none()).await;

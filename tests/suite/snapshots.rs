@@ -35,30 +35,38 @@ sum!(Reshaped { extra } () #[apply] fn posted(&mut self, event: &Posted) { self.
 sum!(Doubling {} () #[apply] fn posted(&mut self, event: &Posted) { self.cents += 2 * event.cents; });
 sum!(Raised {} (version = 1) #[apply] fn posted(&mut self, event: &Posted) { self.cents += event.cents; });
 
-mod widened {
-    use super::*;
+/// The fold's tokens and its module are the same, but the name `Posted` stands for more events.
+async fn widened(place: &Place) -> (i64, usize) {
+    use rig::ledger::Posted as Plain;
 
-    /// The fold's tokens are the same, but the name now stands for more events.
     #[derive(Event)]
-    pub enum Posted {
-        Posted(super::Posted),
+    enum Posted {
+        Plain(Plain),
         Bonus(Bonus),
     }
 
     impl std::ops::Deref for Posted {
-        type Target = super::Posted;
+        type Target = Plain;
 
-        fn deref(&self) -> &Self::Target {
-            static BONUS: super::Posted = super::Posted { account: String::new(), cents: 100, saw: 0 };
-            if let Self::Posted(event) = self { event } else { &BONUS }
+        fn deref(&self) -> &Plain {
+            static BONUS: Plain = Plain { account: String::new(), cents: 100, saw: 0 };
+            if let Self::Plain(event) = self { event } else { &BONUS }
         }
     }
 
     sum!(Sum {} () #[apply] fn posted(&mut self, event: &Posted) { self.cents += event.cents; });
+    let (state, read) = cold::<Sum>(place).await;
+    (state.cents, read)
+}
 
-    pub async fn load(place: &Place) -> (i64, usize) {
-        let (state, read) = cold::<Sum>(place).await;
-        (state.cents, read)
+/// The same tokens could name other constants and functions here.
+mod elsewhere {
+    use super::*;
+
+    sum!(Sum {} () #[apply] fn posted(&mut self, event: &Posted) { self.cents += event.cents; });
+
+    pub async fn reads(place: &Place) -> usize {
+        cold::<Sum>(place).await.1
     }
 }
 
@@ -115,7 +123,7 @@ async fn a_changed_shape_fold_query_or_version_replays(place: &Place) {
         [(reshaped.0.cents, reshaped.1), (doubling.0.cents, doubling.1), (raised.0.cents, raised.1)],
         [(5, 6), (10, 6), (5, 6)]
     );
-    assert_eq!(widened::load(place).await, (105, 6));
+    assert_eq!((widened(place).await, elsewhere::reads(place).await), ((105, 6), 6));
 }
 
 async fn two_versions_coexist_until_one_is_pruned(place: &Place) {

@@ -170,6 +170,7 @@ async fn values_go_in_and_come_out_alike_on_both_databases(place: &Place) {
         .await
         .unwrap();
     assert_eq!(store.query_sql::<Row>("SELECT * FROM t WHERE id = $1", (id,)).await.unwrap(), [row]);
+    assert_eq!(store.query_sql::<Vec<String>>("SELECT tags FROM t", ()).await.unwrap(), [["x"]]);
     let sums = "SELECT sum(count), sum(10000 + 0 * count), sum(0 * count), -12.5, 0.00025 FROM t";
     assert_eq!(
         store.query_sql::<(i64, u32, u8, f64, f64)>(sums, ()).await.unwrap(),

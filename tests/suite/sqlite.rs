@@ -101,6 +101,20 @@ async fn a_lock_that_is_never_freed_is_an_error_and_reads_go_on() {
 }
 
 #[tokio::test]
+async fn a_statement_that_never_ends_is_stopped() {
+    let place = Place::new(Kind::Sqlite).await;
+    let store = Store::builder().sql_timeout(Duration::from_millis(100)).open(&place.location).await.unwrap();
+    let endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";
+    let work = move |sql: Sql, _| async move { Ok(sql.execute(endless, ()).await.map(drop)?) };
+    assert_fails!(
+        store.append_with(Append::new(event("a", json!(1))).with_sql(work)).await,
+        Sql,
+        "stopped after 100ms"
+    );
+    assert_eq!(store.append(event("a", json!(1))).await.unwrap().last_sequence_number, 1);
+}
+
+#[tokio::test]
 async fn a_full_disk_loses_nothing() {
     let place = Place::new(Kind::Sqlite).await;
     crate::processes::assert_a_full_disk_loses_nothing(

@@ -89,6 +89,27 @@ pub async fn roll_back(place: &Place, position: u64) {
     }
 }
 
+/// A runtime that one blocked handler brings to a halt, like a paused process.
+pub struct OneThread(Option<tokio::runtime::Runtime>);
+
+impl OneThread {
+    pub fn new() -> Self {
+        Self(Some(
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap(),
+        ))
+    }
+
+    pub async fn run<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> T {
+        self.0.as_ref().unwrap().spawn(work).await.unwrap()
+    }
+}
+
+impl Drop for OneThread {
+    fn drop(&mut self) {
+        self.0.take().unwrap().shutdown_background();
+    }
+}
+
 /// What handlers have seen.
 pub struct Seen<T>(std::sync::Arc<std::sync::Mutex<Vec<T>>>);
 

@@ -54,6 +54,10 @@ impl Handler {
             type Error = #error;
             const EMITS: #runtime::Shape = #decision::EMITS;
 
+            fn command_name(&self) -> &'static str {
+                #name
+            }
+
             fn select(&self, __selection: &mut #runtime::Selection) -> #runtime::Result<()> {
                 #[allow(unused_variables)]
                 let #binding = self;

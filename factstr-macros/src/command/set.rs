@@ -70,6 +70,12 @@ pub(crate) fn expand(
                 type Error = __Error;
                 const EMITS: #runtime::Shape = #runtime::Shape::Many(&[#(<#commands as #runtime::Command>::EMITS),*]);
 
+                fn command_name(&self) -> &'static str {
+                    match self {
+                        #(Self::#variants(__command) => #runtime::Command::command_name(__command),)*
+                    }
+                }
+
                 fn select(&self, __selection: &mut #runtime::Selection) -> #runtime::Result<()> {
                     match self {
                         #(Self::#variants(__command) => #runtime::Command::select(__command, __selection),)*

@@ -23,6 +23,7 @@ pub(super) struct Single {
     version: u32,
     upgrades: Option<Type>,
     downgrades: Option<Ident>,
+    is_unit: bool,
     ids: Vec<Id>,
     field_aliases: Vec<(String, String)>,
     /// For a variant, the enum that the user's conversions name, and the closures to and from it.
@@ -86,6 +87,7 @@ impl Single {
             downgrades,
             field_aliases: field_aliases.collect(),
             ids: fields.iter().filter_map(|field| Id::parse(field, serde, errors)).collect(),
+            is_unit: matches!(fields, Fields::Unit),
             through: None,
         }
     }
@@ -101,6 +103,10 @@ impl Single {
             .upgrades
             .as_ref()
             .map(|old| runtime.check(near(old), &quote!(in_order(<#ident as #runtime::Stored>::TYPE))));
+        let (stored, value, rebuild) = match self.is_unit {
+            true => (quote!(#runtime::NoFields), quote!(&#runtime::NoFields {}), quote!(.map(|_| Self {}))),
+            false => (quote!(#ident), quote!(self), quote!()),
+        };
         let has_ids = ids::expand(runtime, ident, &self.ids);
         quote! {
             #[automatically_derived]
@@ -114,18 +120,18 @@ impl Single {
                     previous: #previous,
                     downgrade: #downgrade,
                     read: #runtime::read::<Self>,
-                    schema: <#ident as #runtime::DerivesJsonSchema>::schema,
+                    schema: <#stored as #runtime::DerivesJsonSchema>::schema,
                     type_id: ::core::any::TypeId::of::<Self>,
                     rust_name: #rust_name,
                     doc: #doc,
                 };
 
                 fn encode(&self) -> #runtime::Result<#runtime::Payload> {
-                    <#ident as #runtime::DerivesSerialize>::encode(self)
+                    <#stored as #runtime::DerivesSerialize>::encode(#value)
                 }
 
                 fn decode(__payload: &#runtime::Payload) -> #runtime::Result<Self> {
-                    <#ident as #runtime::DerivesDeserialize>::decode(__payload)
+                    <#stored as #runtime::DerivesDeserialize>::decode(__payload) #rebuild
                 }
 
                 fn validator() -> &'static #runtime::ValidatorCell {

@@ -5,7 +5,7 @@
 
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
-use syn::{DataEnum, DeriveInput, Fields, Ident, Meta, Variant, ext::IdentExt, visit_mut::VisitMut};
+use syn::{DataEnum, DeriveInput, Fields, Meta, Variant, ext::IdentExt, visit_mut::VisitMut};
 
 use super::{
     serde_options::SerdeOptions,
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     errors::Errors,
-    tokens::{Runtime, near},
+    tokens::{ReplaceSelf, Runtime, near},
 };
 
 pub(super) fn expand(
@@ -107,7 +107,7 @@ fn stand_in(
     }
     let options = inherited(&outer, &own);
     let mut fields = variant.fields.clone();
-    ReplaceSelf(owner).visit_fields_mut(&mut fields);
+    ReplaceSelf(&syn::parse_quote!(#owner)).visit_fields_mut(&mut fields);
 
     let ident = format_ident!("__{}{}", owner.unraw(), name.unraw(), span = near(name));
     let bindings: Vec<_> = fields.iter().map(|field| &field.ident).collect();
@@ -139,14 +139,17 @@ fn stand_in(
         });
         quote!(#(#kept)* #ident: #ty)
     });
-    let docs = variant.attrs.iter().filter(|found| found.path().is_ident("doc"));
+    let kept = variant
+        .attrs
+        .iter()
+        .filter(|found| found.path().is_ident("doc") || found.path().is_ident("schemars"));
     let (serde, schemars, options, single) =
         (runtime.text("serde"), runtime.text("schemars"), &options.0, single.expand(runtime));
     let items = quote! {
-        #(#docs)*
         #[derive(#runtime::serde::Serialize, #runtime::serde::Deserialize, #runtime::schemars::JsonSchema)]
         #[serde(crate = #serde, rename = #title, #(#options),*)]
         #[schemars(crate = #schemars)]
+        #(#kept)*
         #[allow(non_camel_case_types, non_snake_case)]
         #visibility struct #ident { #(#declarations),* }
 
@@ -169,15 +172,4 @@ fn inherited(outer: &SerdeOptions, own: &SerdeOptions) -> SerdeOptions {
             entry
         });
     SerdeOptions(renaming.into_iter().chain(outer.find(&["deny_unknown_fields"]).cloned()).collect())
-}
-
-/// In the hidden struct, `Self` must still mean the enum.
-struct ReplaceSelf<'a>(&'a Ident);
-
-impl VisitMut for ReplaceSelf<'_> {
-    fn visit_ident_mut(&mut self, ident: &mut Ident) {
-        if ident == "Self" {
-            ident.clone_from(self.0);
-        }
-    }
 }

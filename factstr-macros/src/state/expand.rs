@@ -120,6 +120,7 @@ impl State {
             #(interval_seconds: #interval_seconds,)*
             version: #version,
             code: #code,
+            module: ::core::module_path!(),
             ..<#kind as #runtime::Snapshottable>::CODEC
         })
     }

@@ -161,6 +161,7 @@ impl State {
         errors: &mut Errors,
     ) -> Option<()> {
         let given = Arguments::parse("`#[command]`", &["id"], [arguments::list_of(marker, errors)], errors);
+        tokens::ReplaceSelf(&self.kind).visit_signature_mut(&mut method.sig);
         let handler = Handler::parse(&mut method.sig, &method.attrs, errors);
         if self.role == Role::Projection {
             return errors.none(

@@ -10,11 +10,12 @@ use crate::error::{ErrorKind, Result};
 pub struct OpenOptions {
     pub(crate) create: bool,
     pub(crate) lock_timeout: Duration,
+    pub(crate) sql_timeout: Duration,
 }
 
 impl Default for OpenOptions {
     fn default() -> Self {
-        Self { create: true, lock_timeout: Duration::from_secs(60) }
+        Self { create: true, lock_timeout: Duration::from_secs(60), sql_timeout: Duration::from_secs(60) }
     }
 }
 
@@ -29,6 +30,12 @@ impl OpenOptions {
     #[must_use]
     pub fn lock_timeout(self, lock_timeout: Duration) -> Self {
         Self { lock_timeout, ..self }
+    }
+
+    /// How long one statement of yours may run on SQLite; 60 seconds unless set.
+    #[must_use]
+    pub fn sql_timeout(self, sql_timeout: Duration) -> Self {
+        Self { sql_timeout, ..self }
     }
 }
 

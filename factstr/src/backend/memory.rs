@@ -22,6 +22,17 @@ impl MemoryBackend {
     pub fn new() -> Self {
         Self::default()
     }
+
+    async fn look<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Data) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if let Ok(data) = self.0.try_read() {
+            return work(&data);
+        }
+        let shared = self.0.clone();
+        super::detached(async move { work(&*shared.read().await) }).await
+    }
 }
 
 impl std::fmt::Debug for MemoryBackend {
@@ -88,7 +99,8 @@ fn nearest(scan: &Scan, numbers: impl DoubleEndedIterator<Item = u64>) -> Vec<u6
 #[async_trait]
 impl Backend for MemoryBackend {
     async fn read(&self, scans: &[Scan]) -> Result<Reading> {
-        self.0.read().await.read(scans)
+        let scans = scans.to_vec();
+        self.look(move |data| data.read(&scans)).await
     }
 
     async fn entries(
@@ -97,22 +109,20 @@ impl Backend for MemoryBackend {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        let data = self.0.read().await;
-        let from = data.entries.range((space.to_owned(), (*keys.start()).to_owned())..);
-        let within = from.take_while(|((found, key), _)| found == space && key.as_str() <= *keys.end());
-        Ok(within.take(limit).map(|((_, key), value)| (key.clone(), value.clone())).collect())
+        let range =
+            (space.to_owned(), (*keys.start()).to_owned())..=(space.to_owned(), (*keys.end()).to_owned());
+        self.look(move |data| {
+            let within = data.entries.range(range.start()..).take_while(|(key, _)| range.contains(key));
+            Ok(within.take(limit).map(|((_, key), value)| (key.clone(), value.clone())).collect())
+        })
+        .await
     }
 
     async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {
-        Ok(self
-            .0
-            .read()
-            .await
-            .index
-            .range((Bound::Excluded(after), Bound::Unbounded))
-            .take(limit)
-            .copied()
-            .collect())
+        self.look(move |data| {
+            Ok(data.index.range((Bound::Excluded(after), Bound::Unbounded)).take(limit).copied().collect())
+        })
+        .await
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {

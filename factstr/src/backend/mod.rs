@@ -149,6 +149,18 @@ pub struct SqlOutput {
     pub changed: u64,
 }
 
+/// Runs a read as a task. A future that its caller has stopped polling, as `buffered` does while the loop's body
+/// runs, would keep its connection or its place in a queue, and everyone else would wait for ever.
+pub(crate) async fn detached<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    tokio::spawn(work).await.unwrap_or_else(|error| Err(interrupted(error)))
+}
+
+fn interrupted(error: tokio::task::JoinError) -> Error {
+    Error::caused(ErrorKind::Storage, "the work was interrupted", error)
+}
+
 fn no_sql() -> Error {
     ErrorKind::Sql.error("this store has no SQL database; open a SQLite file or a PostgreSQL URL")
 }

@@ -106,6 +106,11 @@ impl<T: TryInto<To, Error: Display>, To> Converts<To> for T {
     }
 }
 
+/// The payload of a unit struct. serde would write `null`, to which no field could be added later.
+#[derive(Serialize, serde::Deserialize, JsonSchema)]
+#[schemars(description = "")]
+pub struct NoFields {}
+
 pub fn encode<E: Stored>(event: &E) -> Result<NewEvent> {
     let payload = event.encode().map_err(|error| error.context(format_args!("event {:?}", E::TYPE.name)))?;
     Ok(NewEvent {

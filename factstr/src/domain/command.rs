@@ -27,6 +27,10 @@ pub trait Command: Sized + Send + Sync + 'static {
     #[doc(hidden)]
     const EMITS: Shape;
 
+    /// The name of the command's type, without its path.
+    #[doc(hidden)]
+    fn command_name(&self) -> &'static str;
+
     #[doc(hidden)]
     fn select(&self, selection: &mut Selection) -> Result<()>;
 

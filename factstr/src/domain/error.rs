@@ -12,7 +12,8 @@ pub enum CommandError<E> {
     Conflict(Conflict),
     /// The state is not at the version that the options expected. Load it and ask the user again.
     WrongVersion(WrongVersion),
-    /// An event breaks its schema or a limit, is for another id, or was refused by a hook. Fix the input or the code.
+    /// An event breaks its schema or a limit, is for another id, or was refused by a hook; or the idempotency
+    /// key belongs to another kind of command. Fix the input or the code.
     Invalid(Error),
     /// The handler or an `#[apply]` method panicked. The store goes on working.
     Panicked(Error),
@@ -24,9 +25,13 @@ impl<E> From<Error> for CommandError<E> {
     fn from(error: Error) -> Self {
         match (error.conflict(), error.kind()) {
             (Some(conflict), _) => Self::Conflict(conflict.clone()),
-            (_, ErrorKind::InvalidEvent | ErrorKind::LimitExceeded | ErrorKind::Refused) => {
-                Self::Invalid(error)
-            }
+            (
+                _,
+                ErrorKind::InvalidEvent
+                | ErrorKind::LimitExceeded
+                | ErrorKind::Refused
+                | ErrorKind::IdempotencyMismatch,
+            ) => Self::Invalid(error),
             (_, ErrorKind::Panicked) => Self::Panicked(error),
             _ => Self::Store(error),
         }

@@ -43,6 +43,19 @@ pub trait Event: Sized + Send + Sync + 'static {
     }
 }
 
+#[diagnostic::do_not_recommend]
+impl<E: Event> Event for Box<E> {
+    const SHAPE: Shape = <E as Event>::SHAPE;
+
+    fn into_new_event(self) -> Result<NewEvent> {
+        (*self).into_new_event()
+    }
+
+    fn from_record(record: &EventRecord) -> Result<Self> {
+        E::from_record(record).map(Self::new)
+    }
+}
+
 /// Any number of events, in order: one [`Event`], `()`, or an `Option`, `Vec`, array or tuple of these.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an event, or an option, list or tuple of events",

@@ -77,6 +77,13 @@ impl Shape {
         }
     }
 
+    pub(crate) fn overlaps(self, other: Self) -> bool {
+        match self {
+            Self::One(event) => other.find(event.name).is_some(),
+            Self::Many(parts) => parts.iter().any(|part| part.overlaps(other)),
+        }
+    }
+
     /// Whether the record is one of these events, under any name and of any version.
     pub fn includes(self, record: &EventRecord) -> bool {
         self.find(&record.event_type).is_some()

@@ -59,8 +59,7 @@ impl Store {
     /// Loads the command's states, calls its handler, and commits the events if none of those states has
     /// changed meanwhile. After a conflict it catches up and calls the handler again.
     ///
-    /// A rejection, or a decision to write nothing, always rests on the current states. A handler must not
-    /// execute another command for one of its own ids, which would wait for it.
+    /// A rejection, or a decision to write nothing, always rests on the current states.
     pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
         self.execute_with(command, CommandOptions::new()).await
     }
@@ -71,9 +70,21 @@ impl Store {
         command: C,
         options: CommandOptions,
     ) -> Result<Executed, CommandError<C::Error>> {
-        self.run(&command, &options)
+        let executed = self
+            .run(&command, &options)
             .instrument(tracing::debug_span!("execute", command = std::any::type_name::<C>()))
-            .await
+            .await?;
+        match executed.records.first().filter(|_| executed.repeated) {
+            Some(first) if !executed.records.iter().any(|record| C::EMITS.includes(record)) => {
+                let key = options.idempotency_key.unwrap_or_default();
+                let problem = format!(
+                    "the idempotency key {key:?} belongs to another kind of command, which committed {}",
+                    first.label()
+                );
+                Err(ErrorKind::IdempotencyMismatch.error(problem).into())
+            }
+            _ => Ok(executed),
+        }
     }
 
     async fn run<C: Command>(
@@ -82,7 +93,7 @@ impl Store {
         options: &CommandOptions,
     ) -> Result<Executed, CommandError<C::Error>> {
         let selection = Selection::of(self, command)?;
-        let _turn = Turn::wait(self, &selection.targets).await;
+        let _turn = Turn::wait(self, &selection.targets, C::EMITS).await;
         if let Some(earlier) = self.earlier_result(options).await? {
             return Ok(earlier);
         }
@@ -123,12 +134,16 @@ impl Store {
                         return Err(error.into());
                     }
                     tokio::time::sleep(policy.pause(conflicts)).await;
-                    if quick && conflicts >= CONFLICTS_BEFORE_LOCKING {
-                        reservation = self.reserve().await;
+                    if quick
+                        && conflicts >= CONFLICTS_BEFORE_LOCKING
+                        && let Some((held, fresh)) = self.reserve_for(slots.clone()).await
+                    {
+                        (reservation, slots) = (Some(held), fresh);
+                        continue;
                     }
                 }
             }
-            slots = self.refreshed(slots, &mut reservation).await?;
+            self.refresh(&mut slots, None).await?;
         }
     }
 
@@ -173,20 +188,10 @@ impl Store {
         committed.into()
     }
 
-    /// Catches up through the reservation, or without it if it has run out meanwhile.
-    async fn refreshed(
-        &self,
-        mut slots: Vec<Slot>,
-        reservation: &mut Option<Reservation>,
-    ) -> Result<Vec<Slot>> {
-        if let Some(held) = reservation {
-            let mut copy = slots.clone();
-            if self.refresh(&mut copy, Some(&held.tx)).await.is_ok() {
-                return Ok(copy);
-            }
-            *reservation = None;
-        }
-        self.refresh(&mut slots, None).await.map(|_| slots)
+    /// Takes the write lock for a moment, and catches up under it.
+    async fn reserve_for(&self, mut slots: Vec<Slot>) -> Option<(Reservation, Vec<Slot>)> {
+        let store = self.clone();
+        self.reserve(|tx| async move { store.refresh(&mut slots, Some(&tx)).await.map(|_| slots) }).await
     }
 
     pub(super) async fn earlier_result(&self, options: &CommandOptions) -> Result<Option<Executed>> {

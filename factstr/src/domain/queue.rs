@@ -1,18 +1,53 @@
-//! Commands for one id wait in line within a process, where racing would only waste work.
+//! Commands for one id wait in line within a process, where racing would only waste work. Conditions, not
+//! these lines, keep commands correct.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use super::slot::{Key, Target};
+use super::{
+    event_type::Shape,
+    slot::{Key, Target},
+};
 use crate::Store;
 
-/// A line, with the number of commands that are in it.
-type Line = (Arc<tokio::sync::Mutex<()>>, usize);
+/// A line that has not moved for this long is left. Its front may be a future that nobody polls, or the very
+/// handler that is waiting.
+const STUCK: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-struct Lines(Mutex<HashMap<Key, Line>>);
+struct Line {
+    front: Arc<tokio::sync::Mutex<()>>,
+    turns: AtomicU64,
+}
+
+impl Line {
+    async fn reach_front(&self) -> Option<OwnedMutexGuard<()>> {
+        let mut waiting = std::pin::pin!(self.front.clone().lock_owned());
+        loop {
+            let turns = self.turns.load(Ordering::Relaxed);
+            if let Ok(front) = tokio::time::timeout(STUCK, &mut waiting).await {
+                self.turns.fetch_add(1, Ordering::Relaxed);
+                return Some(front);
+            }
+            if self.turns.load(Ordering::Relaxed) == turns {
+                return None;
+            }
+        }
+    }
+}
+
+/// Each line, with the number of commands that are in it.
+#[derive(Default)]
+struct Lines(Mutex<HashMap<Key, (Arc<Line>, usize)>>);
 
 /// The front of some lines. Dropping it, even while waiting, leaves them.
 pub(super) struct Turn {
@@ -22,8 +57,10 @@ pub(super) struct Turn {
 }
 
 impl Turn {
-    pub(super) async fn wait(store: &Store, targets: &[Target]) -> Self {
-        let mut keys: Vec<_> = targets.iter().map(Target::key).collect();
+    /// Waits for those of the targets that events of this shape could change.
+    pub(super) async fn wait(store: &Store, targets: &[Target], emits: Shape) -> Self {
+        let mut keys: Vec<_> =
+            targets.iter().filter(|target| emits.overlaps(target.kind.events)).map(Target::key).collect();
         // One order for everyone, so that no two commands wait for each other.
         keys.sort_unstable();
         keys.dedup();
@@ -36,7 +73,7 @@ impl Turn {
                 line.clone()
             };
             turn.joined.push(key);
-            turn.held.push(line.lock_owned().await);
+            turn.held.extend(line.reach_front().await);
         }
         turn
     }

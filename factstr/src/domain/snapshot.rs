@@ -31,6 +31,8 @@ pub struct Snapshots {
     pub version: u64,
     /// A digest of the impl block's tokens, less its commands and doc comments.
     pub code: u64,
+    /// The same tokens can mean something else in another module.
+    pub module: &'static str,
     pub schema: fn() -> Value,
     pub encode: fn(&dyn AnyState) -> Result<Payload>,
     pub decode: fn(&Payload) -> Result<Arc<dyn AnyState>>,
@@ -53,6 +55,7 @@ impl<S: State + PartialEq + Serialize + serde::de::DeserializeOwned + schemars::
         interval_seconds: 60,
         version: 0,
         code: 0,
+        module: "",
         schema: <S as super::codec::DerivesJsonSchema>::schema,
         encode: |state| {
             let state = state::downcast::<S>(state);
@@ -91,7 +94,7 @@ struct Fingerprints(Mutex<HashMap<TypeId, u64>>);
 fn fingerprint(kind: &StateType, snapshots: &Snapshots) -> Result<u64> {
     let default = (snapshots.encode)(&*(kind.empty)())?.to_value()?;
     let mut parts = vec![
-        format!("{} {} {:?}", snapshots.version, snapshots.code, kind.id),
+        format!("{} {} {} {:?}", snapshots.version, snapshots.code, snapshots.module, kind.id),
         essence((snapshots.schema)()),
         essence(default),
     ];

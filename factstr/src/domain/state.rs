@@ -73,6 +73,11 @@ pub trait HasId<const KIND: u64> {
     type Id;
 }
 
+#[diagnostic::do_not_recommend]
+impl<const KIND: u64, E: HasId<KIND>> HasId<KIND> for Box<E> {
+    type Id = E::Id;
+}
+
 #[diagnostic::on_unimplemented(
     message = "this id has the type `{Self}`, but the others of its kind have `{Other}`",
     label = "use one type for this id in every event"

@@ -6,7 +6,7 @@ use serde::{
     Deserialize, Deserializer,
     de::{MapAccess, Visitor},
 };
-use serde_json::{Value, value::RawValue};
+use serde_json::value::RawValue;
 
 use super::limits::MAX_DEPTH;
 
@@ -107,18 +107,6 @@ pub(super) fn compact(text: &str) -> String {
         in_string || !letter.is_ascii_whitespace()
     };
     text.chars().filter(is_kept).collect()
-}
-
-/// What `serde_json::from_str` would give if it had no keys of its own, such as `$serde_json::private::RawValue`.
-pub(super) fn literal_value(text: &str, depth: usize) -> serde_json::Result<Value> {
-    let inner = |child: &RawValue| literal_value(child.get(), depth + 1);
-    match Node::parse(text)? {
-        Node::Array(items) if depth < MAX_DEPTH => items.into_iter().map(inner).collect(),
-        Node::Object(members) if depth < MAX_DEPTH => {
-            members.into_iter().map(|(key, value)| Ok((key, inner(value)?))).collect()
-        }
-        _ => serde_json::from_str(text),
-    }
 }
 
 pub(super) fn outline(text: &str, depth: usize) -> String {

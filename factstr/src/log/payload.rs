@@ -56,8 +56,7 @@ impl Payload {
 
     /// The payload as a `Value`, which rounds integers beyond 64 bits and long decimals to an `f64`.
     pub fn to_value(&self) -> Result<Value> {
-        let literal = self.0.contains("$serde_json::private").then(|| json::literal_value(&self.0, 0).ok());
-        literal.flatten().map_or_else(|| self.decode(), Ok)
+        self.decode()
     }
 }
 

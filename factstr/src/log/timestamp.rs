@@ -5,7 +5,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 
 use crate::error::{Error, ErrorKind, Result};
 
-/// An instant in UTC, to the nanosecond, from year 0 to year 9999. As text and in JSON it is RFC 3339.
+/// An instant in UTC, to the nanosecond, from the year 0 to 9999-12-30T22:00:00Z. As text and in JSON it
+/// is RFC 3339.
 ///
 /// ```
 /// let time: factstr::Timestamp = "2026-03-01T12:00:00.5+01:00".parse()?;
@@ -31,7 +32,8 @@ impl Timestamp {
             jiff::Timestamp::from_nanosecond(i128::from(seconds) * NANOS + i128::from(nanos)).ok(),
         )
         .ok_or_else(|| {
-            ErrorKind::InvalidInput.error(format_args!("Unix time {seconds} is outside the years 0 to 9999"))
+            ErrorKind::InvalidInput
+                .error(format_args!("Unix time {seconds} is outside 0000-01-01 to 9999-12-30"))
         })
     }
 
@@ -45,7 +47,7 @@ impl Timestamp {
         self.0.as_nanosecond().rem_euclid(NANOS) as u32
     }
 
-    /// This instant moved forward, or `None` past year 9999.
+    /// This instant moved forward, or `None` past the last one.
     pub fn checked_add(self, duration: Duration) -> Option<Self> {
         Self::within_range(self.0.checked_add(duration).ok())
     }
@@ -80,7 +82,7 @@ impl TryFrom<SystemTime> for Timestamp {
 
     fn try_from(time: SystemTime) -> Result<Self> {
         Self::within_range(time.try_into().ok())
-            .ok_or_else(|| ErrorKind::InvalidInput.error("the time is outside the years 0 to 9999"))
+            .ok_or_else(|| ErrorKind::InvalidInput.error("the time is outside 0000-01-01 to 9999-12-30"))
     }
 }
 
@@ -89,8 +91,9 @@ impl FromStr for Timestamp {
 
     fn from_str(text: &str) -> Result<Self> {
         Self::within_range(text.parse().ok()).ok_or_else(|| {
-            ErrorKind::InvalidInput
-                .error(format_args!("{text:?} is not an RFC 3339 time, such as 2026-03-01T12:00:00Z"))
+            ErrorKind::InvalidInput.error(format_args!(
+                "{text:?} is not an RFC 3339 time before 9999-12-30T22:00:01Z, such as 2026-03-01T12:00:00Z"
+            ))
         })
     }
 }

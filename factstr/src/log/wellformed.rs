@@ -1,4 +1,4 @@
-//! Refuses JSON text that readers would disagree on or choke on: a repeated key, half a surrogate
+//! Refuses JSON text that readers would disagree on or choke on: a repeated or reserved key, half a surrogate
 //! pair, a number beyond `f64`, or nesting past the limit.
 
 use std::{cell::Cell, fmt};
@@ -7,6 +7,9 @@ use serde::de::{DeserializeSeed, Deserializer, Error as _, MapAccess, SeqAccess,
 
 use super::{json::Text, limits};
 use crate::error::{Error, ErrorKind, Result};
+
+/// serde_json reads an object with this key as the JSON text in its value.
+const RESERVED_KEY: &str = "$serde_json::private::RawValue";
 
 pub(super) fn check(text: &str) -> Result<()> {
     let too_deep = Cell::new(false);
@@ -69,6 +72,9 @@ impl<'de> Visitor<'de> for Level<'_> {
         let inner = self.inner()?;
         let mut keys = Vec::new();
         while let Some(Text(key)) = members.next_key()? {
+            if key == RESERVED_KEY {
+                return Err(A::Error::custom(format_args!("serde_json reserves the key {key:?}")));
+            }
             members.next_value_seed(inner)?;
             keys.push(key);
         }

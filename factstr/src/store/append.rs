@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::{
     Draft, Sql, Store,
+    tx::Tx,
     writer::{Outcome, Prepared, Reservation, SqlWork},
 };
 use crate::{
@@ -253,9 +254,16 @@ impl Store {
         }
     }
 
-    /// Takes the write lock for a moment, so that an append decided meanwhile cannot conflict.
-    pub(crate) async fn reserve(&self) -> Option<Reservation> {
-        self.0.writer.reserve().await
+    /// Takes the write lock for a moment and reads under it, so that an append decided on that cannot conflict.
+    pub(crate) async fn reserve<T, F>(
+        &self,
+        read: impl FnOnce(Tx) -> F + Send + 'static,
+    ) -> Option<(Reservation, T)>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.0.writer.reserve(read).await
     }
 }
 

@@ -64,7 +64,7 @@ impl Default for StoreBuilder {
             cache_capacity: 10_000,
             retry: RetryPolicy::default(),
             poll_interval: Duration::from_millis(100),
-            sql_timeout: Duration::from_secs(60),
+            sql_timeout: OpenOptions::default().sql_timeout,
         };
         Self { config, open: OpenOptions::default() }
     }
@@ -134,7 +134,7 @@ impl StoreBuilder {
     /// How long one closure or handler of yours may keep a SQL transaction open; 60 seconds unless set.
     pub fn sql_timeout(mut self, timeout: Duration) -> Self {
         self.config.sql_timeout = timeout;
-        self
+        Self { open: self.open.sql_timeout(timeout), ..self }
     }
 
     /// How long an append waits for another process's write lock; 60 seconds unless set.

@@ -193,7 +193,11 @@ impl Store {
 
     /// Runs background work that `close` waits for, so it must end soon after [`closing`](Self::closing).
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.0.tasks.spawn(BACKGROUND_OF.scope(self.core().identity(), work));
+        tokio::spawn(self.in_background(work));
+    }
+
+    fn in_background<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+        self.0.tasks.track_future(BACKGROUND_OF.scope(self.core().identity(), work))
     }
 
     fn is_in_background_task(&self) -> bool {

@@ -55,11 +55,11 @@ impl<'de> Deserializer<'de> for Row<'_> {
     }
 
     methods! { |row, visitor| SeqDeserializer::new(row.cells.into_iter().map(Cell));
-        deserialize_seq() deserialize_tuple(length: usize) deserialize_tuple_struct(name: &'static str, length: usize)
+        deserialize_tuple(length: usize) deserialize_tuple_struct(name: &'static str, length: usize)
     }
 
     methods! { |row, visitor| row.only_cell()?;
-        deserialize_bool() deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_i128()
+        deserialize_seq() deserialize_bool() deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_i128()
         deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64() deserialize_u128()
         deserialize_f32() deserialize_f64() deserialize_char() deserialize_str() deserialize_string()
         deserialize_bytes() deserialize_byte_buf() deserialize_option() deserialize_unit() deserialize_identifier()

@@ -116,9 +116,13 @@ impl Store {
         F: Future<Output = Result<T>> + Send + 'static,
     {
         self.0.writer.refuse_reentry()?;
-        match self.core().backend()?.begin_unlocked().await? {
-            Some(transaction) => Tx::new(transaction).run(work).await,
-            None => self.locked(work).await,
-        }
+        let store = self.clone();
+        let transaction = async move {
+            match store.core().backend()?.begin_unlocked().await? {
+                Some(transaction) => Tx::new(transaction).run(work).await,
+                None => store.locked(work).await,
+            }
+        };
+        crate::backend::detached(self.in_background(transaction)).await
     }
 }

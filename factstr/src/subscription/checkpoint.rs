@@ -1,12 +1,12 @@
 //! What the store remembers about a named subscriber.
 
-use std::fmt;
+use std::{collections::BTreeSet, fmt};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::{
-    Cursor, EventQuery, Store, Timestamp,
+    Cursor, EventFilter, EventQuery, Store, Timestamp,
     error::{Error, ErrorKind, Result},
     store::{entries::Space, tx::Tx},
 };
@@ -75,11 +75,15 @@ pub(super) struct Identity {
     pub(super) version: u32,
 }
 
+pub(super) fn filters_of(query: &EventQuery) -> EventQuery {
+    EventQuery::all().with_filters(query.filters().to_vec())
+}
+
 impl Checkpoint {
     pub(super) fn new(kind: SubscriberKind, query: Option<&EventQuery>, cursor: Cursor) -> Self {
         Self {
             kind,
-            query: query.map(|query| EventQuery::all().with_filters(query.filters().to_vec())),
+            query: query.map(filters_of),
             version: 0,
             cursor,
             needs_reset: false,
@@ -179,11 +183,27 @@ impl Identity {
             }
             _ => {}
         }
-        checkpoint = Checkpoint { kind: self.kind, query: checkpoint.query, version: self.version, ..stored };
+        // A reactor's query is its owner's, and changes with the lease.
+        let query =
+            if self.kind == SubscriberKind::Reactor { stored.query.clone() } else { checkpoint.query };
+        checkpoint = Checkpoint { kind: self.kind, query, version: self.version, ..stored };
         if raised {
             checkpoint.reset(Cursor::START, head);
         }
         Ok(checkpoint)
+    }
+
+    /// For a reactor, whether it reads a type that the checkpoint's owner does not, and the other way round.
+    pub(super) fn types_beyond(&self, stored: &Checkpoint) -> (bool, bool) {
+        fn types(query: &EventQuery) -> BTreeSet<&String> {
+            query.filters().iter().filter_map(EventFilter::event_types).flatten().collect()
+        }
+        let Some(theirs) = stored.query.as_ref().filter(|_| self.kind == SubscriberKind::Reactor).map(types)
+        else {
+            return (false, false);
+        };
+        let ours = types(&self.query);
+        (!ours.is_subset(&theirs), !theirs.is_subset(&ours))
     }
 
     pub(super) fn check_version(&self, stored: &Checkpoint) -> Result<()> {

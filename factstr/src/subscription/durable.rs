@@ -6,7 +6,7 @@ use tracing::Instrument;
 
 use super::{
     Subscription,
-    checkpoint::{CHECKPOINTS, Checkpoint},
+    checkpoint::{CHECKPOINTS, Checkpoint, Identity},
     consumer::{Consumer, Delivery, Failure, cursor_after},
     dead_letter,
     feed::{self, Batch, Feed, Pacer},
@@ -57,16 +57,22 @@ async fn register(store: &Store, plan: Plan, claimant: Claimant, head: Cursor) -
         let Plan { identity, start, seize, .. } = plan;
         let first = if start == Start::Beginning { Cursor::START } else { head };
         let mut checkpoint = identity.adopt(CHECKPOINTS.lock(&tx, &identity.name).await?, first, head)?;
-        let taken = seize || claimant.may_take(&checkpoint);
+        let taken = seize || claimant.may_take(&checkpoint) || identity.types_beyond(&checkpoint).0;
         if taken {
-            claimant.take(&mut checkpoint);
-            if start == Start::EndEveryTime {
+            let is_running = checkpoint.live_owner().is_some();
+            claimant.take(&mut checkpoint, &identity);
+            if start == Start::EndEveryTime && !is_running {
                 checkpoint.cursor = head;
             }
         }
         CHECKPOINTS.set(&tx, &identity.name, &checkpoint).await.map(|()| (checkpoint, taken))
     };
     store.unlocked(work).await
+}
+
+/// An owner that reads fewer types would move the checkpoint past events that this process handles.
+fn may_take(claimant: &Claimant, identity: &Identity, checkpoint: &Checkpoint) -> bool {
+    claimant.may_take(checkpoint) || identity.types_beyond(checkpoint) == (true, false)
 }
 
 struct Runner<C> {
@@ -149,16 +155,11 @@ impl<C: Consumer> Runner<C> {
                 )
             }
         };
-        let work = async {
-            if let Some(checkpoint) = unprepared {
-                self.consumer.prepare(&lease, &checkpoint).await?;
-            }
-            self.own(&lease).await
-        };
-        tokio::select! {
-            outcome = work => outcome,
-            never = lease.heartbeat() => match never {},
+        let _heartbeat = lease.heartbeat();
+        if let Some(checkpoint) = unprepared {
+            self.consumer.prepare(&lease, &checkpoint).await?;
         }
+        self.own(&lease).await
     }
 
     async fn acquire(&mut self) -> Result<Option<Checkpoint>> {
@@ -166,13 +167,13 @@ impl<C: Consumer> Runner<C> {
         let seen = Checkpoint::read(&self.store, &identity.name).await?;
         identity.check_version(&seen)?;
         self.reporter.reached(seen.cursor.sequence_number());
-        if !claimant.may_take(&seen) {
+        if !may_take(&claimant, &identity, &seen) {
             return Ok(None);
         }
         Checkpoint::update(&self.store, &self.plan.identity.name, move |checkpoint| {
             identity.check_version(checkpoint)?;
-            Ok(claimant.may_take(checkpoint).then(|| {
-                claimant.take(checkpoint);
+            Ok(may_take(&claimant, &identity, checkpoint).then(|| {
+                claimant.take(checkpoint, &identity);
                 checkpoint.clone()
             }))
         })

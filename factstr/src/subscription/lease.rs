@@ -1,7 +1,6 @@
 //! Owning a subscriber's name, and the fenced writes of its owner.
 
 use std::{
-    convert::Infallible,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -10,8 +9,9 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::checkpoint::{self, CHECKPOINTS, Checkpoint, Owner};
+use super::checkpoint::{self, CHECKPOINTS, Checkpoint, Identity, Owner};
 use crate::{
     Cursor, Store, Timestamp,
     error::{Error, ErrorKind, Result},
@@ -43,7 +43,8 @@ impl Claimant {
         checkpoint.live_owner().is_none_or(|owner| *owner.id == *self.id)
     }
 
-    pub(super) fn take(&self, checkpoint: &mut Checkpoint) {
+    pub(super) fn take(&self, checkpoint: &mut Checkpoint, identity: &Identity) {
+        checkpoint.query = Some(checkpoint::filters_of(&identity.query));
         checkpoint.fence += 1;
         self.renew(checkpoint);
     }
@@ -151,19 +152,25 @@ impl Lease {
         .await
     }
 
-    /// Keeps the lease alive, however long a handler takes, until it is lost.
-    pub(super) async fn heartbeat(&self) -> Infallible {
-        while !self.is_lost() {
-            tokio::time::sleep(self.claimant.duration / 3).await;
-            let lease = self.clone();
-            let renew = move |checkpoint: &mut Checkpoint| {
-                lease.check(checkpoint).map(|()| lease.claimant.renew(checkpoint))
-            };
-            if let Err(error) = Checkpoint::update(&self.store, &self.name, renew).await {
-                tracing::debug!(%error, "the lease was not renewed");
+    pub(super) fn renewal_interval(&self) -> Duration {
+        self.claimant.duration / 3
+    }
+
+    /// Keeps the lease alive, however long a handler takes, until it is lost or the handle is dropped.
+    pub(super) fn heartbeat(&self) -> AbortOnDropHandle<()> {
+        let lease = self.clone();
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            while !lease.is_lost() {
+                tokio::time::sleep(lease.renewal_interval()).await;
+                let held = lease.clone();
+                let renew = move |checkpoint: &mut Checkpoint| {
+                    held.check(checkpoint).map(|()| held.claimant.renew(checkpoint))
+                };
+                if let Err(error) = Checkpoint::update(&lease.store, &lease.name, renew).await {
+                    tracing::debug!(%error, "the lease was not renewed");
+                }
             }
-        }
-        std::future::pending().await
+        }))
     }
 
     /// Frees the name, and records why if it was a failure.

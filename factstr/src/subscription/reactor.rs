@@ -1,9 +1,10 @@
 use std::{
-    sync::atomic::{AtomicU32, Ordering},
-    time::Duration,
+    collections::HashMap,
+    time::{Duration, Instant},
 };
 
 use factstr_schema::ComponentKind;
+use parking_lot::Mutex;
 
 use super::{
     OnFailure, Start, SubscriberKind, Subscription,
@@ -132,7 +133,8 @@ pub struct Reaction {
     /// Stands for the reactor and the event.
     key: String,
     lineage: Metadata,
-    commands: AtomicU32,
+    /// How many commands of each name the handler has executed.
+    commands: Mutex<HashMap<&'static str, u32>>,
 }
 
 impl Reaction {
@@ -142,7 +144,7 @@ impl Reaction {
             .with_correlation_id(record.metadata.correlation_id().unwrap_or(&cause))
             .with_causation_id(&cause);
         let key = format!("reactor/{:016x}/{cause}", keys::digest([lease.name.as_str()]));
-        Self { store: lease.store.clone(), key, lineage, commands: AtomicU32::new(0) }
+        Self { store: lease.store.clone(), key, lineage, commands: Mutex::default() }
     }
 
     /// The store, to load states from.
@@ -157,13 +159,13 @@ impl Reaction {
 
     /// Executes a command, with the event's correlation id and with the event as its cause.
     ///
-    /// When the event is delivered again, the first, second and later commands of the handler are each
-    /// recognised by their place in that order, and those that committed are not run twice.
+    /// When the event is delivered again, a command that committed is not run twice. It is recognised by its
+    /// type's name and its place among the handler's commands of that type.
     pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
         self.execute_with(command, CommandOptions::new()).await
     }
 
-    /// As [`execute`](Self::execute), with options. If the commands can differ between deliveries, give each an
+    /// As [`execute`](Self::execute), with options. If those of one type can differ between deliveries, give each an
     /// idempotency key made from [`idempotency_key`](Self::idempotency_key) and what it is for.
     pub async fn execute_with<C: Command>(
         &self,
@@ -171,9 +173,12 @@ impl Reaction {
         mut options: CommandOptions,
     ) -> Result<Executed, CommandError<C::Error>> {
         options.metadata.fill_from(&self.lineage);
-        options
-            .idempotency_key
-            .get_or_insert_with(|| format!("{}/{}", self.key, self.commands.fetch_add(1, Ordering::Relaxed)));
+        options.idempotency_key.get_or_insert_with(|| {
+            let (name, mut counts) = (command.command_name(), self.commands.lock());
+            let count = counts.entry(name).or_default();
+            *count += 1;
+            format!("{}/{name}/{count}", self.key)
+        });
         self.store.execute_with(command, options).await
     }
 }
@@ -189,11 +194,11 @@ impl<R: Reactor> Running<R> {
         &self,
         lease: &Lease,
         records: &[EventRecord],
-        is_halted: impl Fn() -> bool,
+        is_halted: impl Fn(usize) -> bool,
     ) -> Result<(usize, Option<Error>)> {
         user_code::handle("the before_batch hook", self.reactor.before_batch(records)).await?;
         let (mut handled, mut failure) = (0, None);
-        while handled < records.len() && failure.is_none() && !is_halted() {
+        while handled < records.len() && failure.is_none() && !is_halted(handled) {
             let (record, reaction) = (&records[handled], Reaction::new(lease, &records[handled]));
             match user_code::handle("the reactor", self.reactor.handle(record, &reaction)).await {
                 Ok(()) => handled += 1,
@@ -211,12 +216,17 @@ impl<R: Reactor> Running<R> {
 impl<R: Reactor> Consumer for Running<R> {
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), Failure> {
         let records = &delivery.records[..delivery.records.len().min(self.batch_size)];
-        let (handled, failure) = self.batch(delivery.lease, records, || delivery.is_halted()).await?;
+        // A checkpoint renews the lease too, which handlers that never yield may keep the heartbeat from doing.
+        let started = Instant::now();
+        let is_halted = |handled| {
+            delivery.is_halted() || handled > 0 && started.elapsed() >= delivery.lease.renewal_interval()
+        };
+        let (handled, failure) = self.batch(delivery.lease, records, is_halted).await?;
         delivery.finish(handled, failure).await
     }
 
     async fn redeliver(&mut self, lease: &Lease, record: &EventRecord) -> Result<()> {
-        self.batch(lease, std::slice::from_ref(record), || false).await?.1.map_or(Ok(()), Err)
+        self.batch(lease, std::slice::from_ref(record), |_| false).await?.1.map_or(Ok(()), Err)
     }
 }
 

@@ -1,4 +1,4 @@
 include!("../fixture.rs");
 
 #[derive(Serialize, JsonSchema, Event)]
-pub struct Paid;
+pub struct Paid {}

@@ -1,4 +1,4 @@
 include!("../fixture.rs");
 
 #[derive(Deserialize, JsonSchema, Event)]
-pub struct Paid;
+pub struct Paid {}

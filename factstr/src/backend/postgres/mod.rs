@@ -12,7 +12,7 @@ mod user_sql;
 use std::{error::Error as _, io, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use calls::Calls;
-use connection::{Connector, Pool};
+use connection::{Connector, Pool, Session};
 use notify::Notifier;
 use serde_json::Value;
 pub use setup::{bootstrap, setup_sql};
@@ -31,7 +31,8 @@ use crate::error::{Error, ErrorKind, Result};
 
 type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
-/// Connects as a store would, with the URL's TLS settings, for a tool that reads other tables.
+/// Connects as a store would, for the command line's importers. Not part of the API: it has the driver's type.
+#[doc(hidden)]
 pub async fn connect(url: &str) -> Result<tokio_postgres::Client> {
     Ok(Connector::new(&Url::parse(url)?)?.connect().await?.client)
 }
@@ -62,6 +63,24 @@ impl PostgresBackend {
         Ok(backend)
     }
 
+    /// Runs a read in a task of its own, again on a new connection if one is lost.
+    async fn reading<I, T, F>(
+        &self,
+        input: I,
+        attempt: impl Fn(Arc<Calls>, Session, I) -> F + Send + Sync + 'static,
+    ) -> Result<T>
+    where
+        I: Clone + Send + Sync + 'static,
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let (pool, calls) = (self.readers.clone(), self.calls.clone());
+        super::detached(async move {
+            pool.reconnecting(move |session| attempt(calls.clone(), session, input.clone())).await
+        })
+        .await
+    }
+
     async fn transaction(&self, pool: &Pool, mode: Mode) -> Result<Box<dyn Transaction>> {
         Ok(Box::new(pool.reconnecting(|session| Open::begin(session, self.calls.clone(), mode)).await?))
     }
@@ -70,9 +89,10 @@ impl PostgresBackend {
 #[async_trait]
 impl Backend for PostgresBackend {
     async fn read(&self, scans: &[Scan]) -> Result<Reading> {
-        self.readers
-            .reconnecting(|mut session| async move { self.calls.read(&mut session, scans).await })
-            .await
+        self.reading(Arc::<[Scan]>::from(scans), |calls, mut session, scans| async move {
+            calls.read(&mut session, &scans).await
+        })
+        .await
     }
 
     async fn entries(
@@ -81,20 +101,18 @@ impl Backend for PostgresBackend {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        let keys = &keys;
-        self.readers
-            .reconnecting(
-                |mut session| async move { self.calls.entries(&mut session, space, keys, limit).await },
-            )
-            .await
+        let texts = [space, keys.start(), keys.end()].map(str::to_owned);
+        self.reading(texts, move |calls, mut session, [space, first, last]| async move {
+            calls.entries(&mut session, &space, &(first.as_str()..=last.as_str()), limit).await
+        })
+        .await
     }
 
     async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {
-        self.readers
-            .reconnecting(
-                |mut session| async move { self.calls.index_rows(&mut session, after, limit).await },
-            )
-            .await
+        self.reading(after, move |calls, mut session, after| async move {
+            calls.index_rows(&mut session, after, limit).await
+        })
+        .await
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
@@ -115,13 +133,16 @@ impl Backend for PostgresBackend {
     }
 
     async fn query_sql(&self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-        let attempt = |session| async move {
-            let mut transaction = Box::new(Open::begin(session, self.calls.clone(), Mode::ReadOnly).await?);
-            let output = transaction.run_sql(statement, parameters).await;
-            transaction.rollback().await;
-            output
-        };
-        self.readers.reconnecting(attempt).await
+        self.reading(
+            (statement.to_owned(), parameters.to_vec()),
+            |calls, session, (statement, parameters)| async move {
+                let mut transaction = Box::new(Open::begin(session, calls, Mode::ReadOnly).await?);
+                let output = transaction.run_sql(&statement, &parameters).await;
+                transaction.rollback().await;
+                output
+            },
+        )
+        .await
     }
 
     fn announce(&self) {

@@ -1,7 +1,7 @@
 //! Opening, keeping and reusing connections.
 
 use std::{
-    ops::Deref,
+    ops::{Deref, DerefMut},
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
@@ -102,6 +102,12 @@ impl Deref for Pooled {
 
     fn deref(&self) -> &Connection {
         self.connection.as_ref().expect("the connection is only taken on drop")
+    }
+}
+
+impl DerefMut for Pooled {
+    fn deref_mut(&mut self) -> &mut Connection {
+        self.connection.as_mut().expect("the connection is only taken on drop")
     }
 }
 

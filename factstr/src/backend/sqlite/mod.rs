@@ -6,15 +6,16 @@ mod setup;
 mod transaction;
 mod user_sql;
 
-use std::{ops::RangeInclusive, path::Path, sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, path::Path, sync::Arc};
 
 use connection::{Access, Pool};
 use rusqlite::{Connection, ErrorCode, params};
 use serde_json::Value;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
     Backend, IndexRow, OpenOptions, Reading, Scan, SqlOutput, Transaction, async_trait, columns::signed,
+    detached,
 };
 use crate::error::{Error, ErrorKind, Result};
 
@@ -29,7 +30,7 @@ pub(super) struct SqliteBackend {
     readers: Arc<Pool>,
     reading: Arc<Semaphore>,
     writers: Arc<Pool>,
-    lock_timeout: Duration,
+    options: OpenOptions,
 }
 
 impl SqliteBackend {
@@ -42,7 +43,7 @@ impl SqliteBackend {
             readers: Pool::new(path.clone(), Access::Read, options.lock_timeout),
             reading: Arc::new(Semaphore::new(READERS as usize)),
             writers: Pool::new(path.clone(), Access::Write, options.lock_timeout),
-            lock_timeout: options.lock_timeout,
+            options: options.clone(),
         };
         let options = options.clone();
         off_the_workers(move || setup::prepare(&path, &options)).await?;
@@ -51,28 +52,30 @@ impl SqliteBackend {
 
     async fn with_reader<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let permit = self
-            .reading
-            .clone()
-            .acquire_owned()
-            .await
-            .map_err(|_| ErrorKind::Closed.error("the store is closed"))?;
-        let readers = self.readers.clone();
-        off_the_workers(move || {
-            let result = readers.get().and_then(|connection| work(&connection));
-            drop(permit);
-            result
-        })
-        .await
+        let (readers, reading) = (self.readers.clone(), self.reading.clone());
+        let read = move |permit: OwnedSemaphorePermit| {
+            off_the_workers(move || {
+                let result = readers.get().and_then(|mut connection| work(&mut connection));
+                drop(permit);
+                result
+            })
+        };
+        match reading.clone().try_acquire_owned() {
+            Ok(permit) => read(permit).await,
+            Err(_) => {
+                detached(async {
+                    read(reading.acquire_owned().await.map_err(|_| crate::store::closed())?).await
+                })
+                .await
+            }
+        }
     }
 }
 
 async fn off_the_workers<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|error| Error::caused(ErrorKind::Unavailable, "SQLite", error))?
+    tokio::task::spawn_blocking(work).await.map_err(super::interrupted)?
 }
 
 #[async_trait]
@@ -119,12 +122,13 @@ impl Backend for SqliteBackend {
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
-        Ok(Box::new(transaction::Immediate::begin(self.writers.get()?, self.lock_timeout)?))
+        Ok(Box::new(transaction::Immediate::begin(self.writers.get()?, &self.options)?))
     }
 
     async fn query_sql(&self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-        let (statement, parameters) = (statement.to_owned(), parameters.to_vec());
-        self.with_reader(move |connection| user_sql::run(connection, &statement, &parameters)).await
+        let (statement, parameters, timeout) =
+            (statement.to_owned(), parameters.to_vec(), self.options.sql_timeout);
+        self.with_reader(move |connection| user_sql::run(connection, &statement, &parameters, timeout)).await
     }
 
     async fn close(&self) {

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     EventRecord,
     backend::{
-        IndexRow, Reading, Scan, SqlOutput, Transaction, async_trait,
+        IndexRow, OpenOptions, Reading, Scan, SqlOutput, Transaction, async_trait,
         columns::{metadata_text, signed},
     },
     error::{ErrorKind, Result},
@@ -19,13 +19,14 @@ use crate::{
 const INSERT_EVENT: &str = "INSERT INTO factstr_events (sequence_number, event_id, occurred_second, occurred_nanosecond, \
     event_type, schema_version, commit_end, idempotency_key, metadata, payload) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
 
-/// A `BEGIN IMMEDIATE` transaction. Its methods block, on the store's writer thread.
-pub(super) struct Immediate(Pooled);
+/// A `BEGIN IMMEDIATE` transaction, and the time that a statement of the user's may take. Its methods
+/// block, on the store's writer thread.
+pub(super) struct Immediate(Pooled, Duration);
 
 impl Immediate {
-    pub(super) fn begin(connection: Pooled, lock_timeout: Duration) -> Result<Self> {
-        connection::while_busy(lock_timeout, || connection::run(&connection, "BEGIN IMMEDIATE"))?;
-        Ok(Self(connection))
+    pub(super) fn begin(connection: Pooled, options: &OpenOptions) -> Result<Self> {
+        connection::while_busy(options.lock_timeout, || connection::run(&connection, "BEGIN IMMEDIATE"))?;
+        Ok(Self(connection, options.sql_timeout))
     }
 
     /// Some errors make SQLite roll back by itself. If the user's code swallowed one, whatever came
@@ -103,7 +104,8 @@ impl Transaction for Immediate {
     }
 
     async fn run_sql(&mut self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-        user_sql::run(self.connection()?, statement, parameters)
+        self.connection()?;
+        user_sql::run(&mut self.0, statement, parameters, self.1)
     }
 
     async fn commit(self: Box<Self>) -> Result<()> {

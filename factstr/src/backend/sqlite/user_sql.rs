@@ -1,5 +1,7 @@
 //! The user's own statements, with JSON values going in and coming out.
 
+use std::time::{Duration, Instant};
+
 // Newer versions of rusqlite step through a `Batch` with this trait, older ones with a method.
 #[allow(unused_imports)]
 use fallible_iterator::FallibleIterator as _;
@@ -15,8 +17,21 @@ use crate::{
     error::{Error, ErrorKind, Result},
 };
 
-pub(super) fn run(connection: &Connection, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-    output(connection, statement, parameters).map_err(|cause| Error::caused(ErrorKind::Sql, "SQLite", cause))
+pub(super) fn run(
+    connection: &mut Connection,
+    statement: &str,
+    parameters: &[Value],
+    timeout: Duration,
+) -> Result<SqlOutput> {
+    // The statement blocks its thread, so only SQLite itself can keep the time.
+    let started = Instant::now();
+    _ = connection.progress_handler(10_000, Some(move || started.elapsed() > timeout));
+    let result = output(connection, statement, parameters);
+    _ = connection.progress_handler(0, None::<fn() -> bool>);
+    result.map_err(|cause| match started.elapsed() > timeout {
+        true => ErrorKind::Sql.error(format_args!("the statement was stopped after {timeout:?}")),
+        false => Error::caused(ErrorKind::Sql, "SQLite", cause),
+    })
 }
 
 fn output(connection: &Connection, sql: &str, parameters: &[Value]) -> Result<SqlOutput, BoxError> {

@@ -56,7 +56,6 @@ pub(super) struct Writer {
 
 /// The write lock, held for one append that is still being decided.
 pub(crate) struct Reservation {
-    pub(crate) tx: Tx,
     append: oneshot::Sender<Pending>,
 }
 
@@ -125,12 +124,19 @@ impl Writer {
         Ok(answer.map(|answer| answer.unwrap_or_else(|_| Err(unanswered()))))
     }
 
-    pub(super) async fn reserve(&self) -> Option<Reservation> {
+    pub(super) async fn reserve<T, F>(
+        &self,
+        read: impl FnOnce(Tx) -> F + Send + 'static,
+    ) -> Option<(Reservation, T)>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
         let (core, (grant, granted)) = (self.core.clone(), oneshot::channel());
         let job = async move {
             let Ok(tx) = core.backend.begin().await.map(Tx::new) else { return };
             let (append, mut decided) = oneshot::channel();
-            _ = grant.send(Reservation { tx: tx.clone(), append });
+            _ = grant.send(read(tx.clone()).await.ok().map(|found| (Reservation { append }, found)));
             let pending = tokio::time::timeout(RESERVATION, &mut decided).await.ok().and_then(Result::ok);
             // After this, a latecomer gets its append back and queues it as usual.
             decided.close();
@@ -140,7 +146,7 @@ impl Writer {
             }
         };
         self.send(Message::Job(job.boxed())).ok()?;
-        granted.await.ok()
+        granted.await.ok()?
     }
 
     /// Finishes what is queued, closes the backend and stops.
