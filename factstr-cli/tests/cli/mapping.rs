@@ -40,10 +40,9 @@ fn versions_ids_and_metadata_are_mapped_and_other_fields_are_kept() {
         [&record["event_type"], &record["event_id"], &record["schema_version"]],
         [&json!("a"), &json!(id), &json!(2)]
     );
-    let metadata = json!({
-        "causationId": "c", "causation_id": "c", "seq": 1, "source_seq": 2, "head": {"t": "a"}, "big": "18446744073709551617",
-    });
-    assert_eq!(record["metadata"], metadata);
+    let metadata = r#"{"big":18446744073709551617,"causationId":"c","causation_id":"c","head":{"t":"a"},"seq":1,"source_seq":2}"#;
+    let printed = folder.run("query").ok();
+    assert!(printed.contains(&format!("\"metadata\":{metadata}")), "{printed}");
 }
 
 #[test]
