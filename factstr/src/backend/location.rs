@@ -7,6 +7,7 @@ use crate::error::{ErrorKind, Result};
 
 /// How [`open`] treats the database. [`StoreBuilder`](crate::StoreBuilder) has the same settings.
 #[derive(Debug, Clone)]
+#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 pub struct OpenOptions {
     pub(crate) create: bool,
     pub(crate) lock_timeout: Duration,
