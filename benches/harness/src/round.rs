@@ -1,0 +1,143 @@
+//! One round: a new log, the workloads in turn, and a check of every balance.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    Recorder, Result, Site, System,
+    workload::{self, ACCOUNTS, COMMIT_EVENTS, EVENTS_PER_ACCOUNT, Movement},
+    writers::{self, Commands},
+};
+
+/// The accounts that the warm workloads go round. They fit any cache's default size.
+const WARM_ACCOUNTS: usize = 4_096;
+const REPLAYS: usize = 3;
+
+/// A log, and the balances that it must hold.
+pub struct Round {
+    site: Site,
+    recorder: Recorder,
+    accounts: usize,
+    expected: HashMap<String, i64>,
+}
+
+/// Runs the standard workloads, or with `only` the bulk load and those whose name contains it.
+pub async fn run<S: System>(system: &str, store: &str, only: Option<&str>) -> Result<()> {
+    let wanted = |workload: &str| only.is_none_or(|part| workload.contains(part));
+    let mut round = Round::new(system, store, ACCOUNTS).await?;
+    round.bulk::<S>("bulk").await?;
+    if wanted("replay") {
+        round.replay::<S>("replay").await?;
+    }
+    for (workload, commands) in [
+        ("command-cold-1", Commands::cold(1, 6_000)),
+        ("command-cold-32", Commands::cold(32, ACCOUNTS)),
+        ("command-warm-1", Commands::warm(1, 8_192, WARM_ACCOUNTS)),
+        ("command-warm-32", Commands::warm(32, 40_960, WARM_ACCOUNTS)),
+        ("command-hot-32", Commands::warm(32, 4_096, 1)),
+    ] {
+        if wanted(workload) {
+            round.commands::<S>(workload, commands).await?;
+        }
+    }
+    round.finish::<S>().await
+}
+
+impl Round {
+    /// Makes an empty place for a log of this many accounts.
+    pub async fn new(system: &str, store: &str, accounts: usize) -> Result<Self> {
+        let recorder = Recorder { store: store.into(), system: system.into() };
+        Ok(Self { site: Site::create(store).await?, recorder, accounts, expected: HashMap::new() })
+    }
+
+    /// Where the log is.
+    pub fn site(&self) -> &Site {
+        &self.site
+    }
+
+    /// What prints this round's figures.
+    pub fn recorder(&self) -> &Recorder {
+        &self.recorder
+    }
+
+    /// The sum of all balances.
+    pub fn total(&self) -> i64 {
+        self.expected.values().sum()
+    }
+
+    /// Takes note of a movement that was stored.
+    pub fn expect(&mut self, movement: &Movement) {
+        *self.expected.entry(movement.account_id.clone()).or_default() += movement.change();
+    }
+
+    /// Writes the history. Only the appends are timed.
+    pub async fn bulk<S: System>(&mut self, workload: &str) -> Result<()> {
+        let (system, events) = (S::open(self.site.place()).await?, self.accounts * EVENTS_PER_ACCOUNT);
+        let mut time = Duration::ZERO;
+        for first in (0..events).step_by(COMMIT_EVENTS) {
+            let commit: Vec<_> =
+                (first..first + COMMIT_EVENTS).map(|at| Movement::of_history(at, self.accounts)).collect();
+            let start = Instant::now();
+            system.append(&commit).await?;
+            time += start.elapsed();
+            commit.iter().for_each(|movement| self.expect(movement));
+        }
+        system.close().await?;
+        self.site.settle().await?;
+        self.recorder.rate(workload, events, time);
+        self.recorder.record(workload, "bytes_per_event", self.site.bytes().await? as f64 / events as f64);
+        Ok(())
+    }
+
+    /// Replays the history a few times, each time on a store that has just been opened.
+    pub async fn replay<S: System>(&self, workload: &str) -> Result<()> {
+        let mut times = Vec::new();
+        for _ in 0..REPLAYS {
+            let system = S::open(self.site.place()).await?;
+            let start = Instant::now();
+            let total = system.replay().await?;
+            times.push(start.elapsed());
+            system.close().await?;
+            if total != self.total() {
+                return Err(format!("the replay gave {total} cents, not {}", self.total()).into());
+            }
+        }
+        times.sort();
+        self.recorder.rate(workload, self.accounts * EVENTS_PER_ACCOUNT, times[REPLAYS / 2]);
+        Ok(())
+    }
+
+    /// Runs commands on a store that has just been opened.
+    pub async fn commands<S: System>(&mut self, workload: &str, commands: Commands) -> Result<()> {
+        let system = Arc::new(S::open(self.site.place()).await?);
+        let accounts = self.accounts;
+        let account_of = move |turn: usize| workload::account_id(turn % commands.accounts(), accounts);
+        writers::open_connections(&system, commands.writers()).await?;
+        if S::CACHES && commands.is_warm() {
+            for turn in 0..commands.accounts() {
+                system.balance(&account_of(turn)).await?;
+            }
+        }
+        let done = writers::run(&system, commands, account_of).await?;
+        done.stored.iter().for_each(|movement| self.expect(movement));
+        self.recorder.rate(workload, done.stored.len(), done.time);
+        self.recorder.latencies(workload, &done.latencies);
+        self.recorder.record(workload, "failed", done.failed as f64);
+        Arc::into_inner(system).ok_or("a writer is still running")?.close().await
+    }
+
+    /// Checks every balance against the commands that succeeded, and deletes the log.
+    pub async fn finish<S: System>(self) -> Result<()> {
+        let system = S::open(self.site.place()).await?;
+        let found = system.balances().await?;
+        system.close().await?;
+        let wrong = self.expected.iter().filter(|(id, cents)| found.get(*id) != Some(cents)).count();
+        if wrong > 0 || found.len() != self.expected.len() {
+            return Err(format!("{wrong} wrong balances among {} accounts", found.len()).into());
+        }
+        self.site.remove().await
+    }
+}

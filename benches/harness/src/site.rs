@@ -1,0 +1,82 @@
+//! A throwaway folder or database for one run.
+
+use tokio_postgres::{Client, NoTls};
+
+use crate::{Place, Result};
+
+/// Owns a [`Place`].
+pub struct Site {
+    place: Place,
+    owner: Owner,
+}
+
+enum Owner {
+    Folder(tempfile::TempDir),
+    Server { url: String, database: String },
+}
+
+/// A connection without TLS.
+pub async fn connect(url: &str) -> Result<Client> {
+    let (client, connection) = tokio_postgres::connect(url, NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
+
+impl Site {
+    /// For `sqlite` a temporary folder, and for `postgres` a new database on the server that
+    /// `FACTSTR_BENCH_POSTGRES` names.
+    pub async fn create(store: &str) -> Result<Self> {
+        match store {
+            "sqlite" => {
+                let folder = tempfile::tempdir()?;
+                Ok(Self { place: Place::Folder(folder.path().to_owned()), owner: Owner::Folder(folder) })
+            }
+            "postgres" => {
+                let url = std::env::var("FACTSTR_BENCH_POSTGRES")
+                    .map_err(|_| "set FACTSTR_BENCH_POSTGRES to the URL of a throwaway server")?;
+                let database = format!("bench_{}", std::time::UNIX_EPOCH.elapsed()?.as_nanos());
+                connect(&url).await?.batch_execute(&format!("CREATE DATABASE {database}")).await?;
+                let server = url.rsplit_once('/').ok_or("the URL must end with a database")?.0;
+                let place = Place::Postgres(format!("{server}/{database}"));
+                Ok(Self { place, owner: Owner::Server { url, database } })
+            }
+            other => Err(format!("the store is sqlite or postgres, not {other:?}").into()),
+        }
+    }
+
+    /// Where the system is to keep its data.
+    pub fn place(&self) -> &Place {
+        &self.place
+    }
+
+    /// Does the upkeep that a server would get round to after a load, so that it falls into no measurement.
+    pub async fn settle(&self) -> Result<()> {
+        if let Place::Postgres(url) = &self.place {
+            let client = connect(url).await?;
+            client.batch_execute("VACUUM ANALYZE").await?;
+            client.batch_execute("CHECKPOINT").await?;
+        }
+        Ok(())
+    }
+
+    /// The bytes of the tables and indexes, or of the files, without PostgreSQL's own WAL and catalogs.
+    pub async fn bytes(&self) -> Result<u64> {
+        match &self.place {
+            Place::Folder(folder) => std::fs::read_dir(folder)?.map(|file| Ok(file?.metadata()?.len())).sum(),
+            Place::Postgres(url) => {
+                let sql = "SELECT sum(pg_total_relation_size(relid))::bigint FROM pg_stat_user_tables";
+                Ok(connect(url).await?.query_one(sql, &[]).await?.try_get::<_, i64>(0)? as u64)
+            }
+        }
+    }
+
+    /// Deletes the data.
+    pub async fn remove(self) -> Result<()> {
+        match self.owner {
+            Owner::Folder(folder) => Ok(folder.close()?),
+            Owner::Server { url, database } => {
+                Ok(connect(&url).await?.batch_execute(&format!("DROP DATABASE {database} (FORCE)")).await?)
+            }
+        }
+    }
+}
