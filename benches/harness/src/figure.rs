@@ -39,6 +39,13 @@ impl Recorder {
         self.record(workload, "per_second", count as f64 / time.as_secs_f64());
     }
 
+    /// Prints the rate and the latencies of the commands that succeeded, and how many failed.
+    pub fn commands(&self, workload: &str, time: Duration, latencies: &[Duration], failed: usize) {
+        self.rate(workload, latencies.len(), time);
+        self.latencies(workload, latencies);
+        self.record(workload, "failed", failed as f64);
+    }
+
     /// Prints the median and the 99th percentile, if there are any times.
     pub fn latencies(&self, workload: &str, times: &[Duration]) {
         let times: Vec<f64> = times.iter().map(|time| time.as_secs_f64() * 1000.0).collect();

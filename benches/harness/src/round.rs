@@ -12,8 +12,6 @@ use crate::{
     writers::{self, Commands},
 };
 
-/// The accounts that the warm workloads go round. They fit any cache's default size.
-const WARM_ACCOUNTS: usize = 4_096;
 const REPLAYS: usize = 3;
 
 /// A log, and the balances that it must hold.
@@ -32,13 +30,9 @@ pub async fn run<S: System>(system: &str, store: &str, only: Option<&str>) -> Re
     if wanted("replay") {
         round.replay::<S>("replay").await?;
     }
-    for (workload, commands) in [
-        ("command-cold-1", Commands::cold(1, 6_000)),
-        ("command-cold-32", Commands::cold(32, ACCOUNTS)),
-        ("command-warm-1", Commands::warm(1, 8_192, WARM_ACCOUNTS)),
-        ("command-warm-32", Commands::warm(32, 40_960, WARM_ACCOUNTS)),
-        ("command-hot-32", Commands::warm(32, 4_096, 1)),
-    ] {
+    for (workload, commands) in
+        Commands::STANDARD.into_iter().chain([("command-hot-32", Commands::warm(32, 4_096, 1))])
+    {
         if wanted(workload) {
             round.commands::<S>(workload, commands).await?;
         }
@@ -73,8 +67,16 @@ impl Round {
         *self.expected.entry(movement.account_id.clone()).or_default() += movement.change();
     }
 
-    /// Writes the history. Only the appends are timed.
+    /// Writes the history, and records how quickly and into how many bytes.
     pub async fn bulk<S: System>(&mut self, workload: &str) -> Result<()> {
+        let (time, events) = (self.load::<S>().await?, self.accounts * EVENTS_PER_ACCOUNT);
+        self.recorder.rate(workload, events, time);
+        self.recorder.record(workload, "bytes_per_event", self.site.bytes().await? as f64 / events as f64);
+        Ok(())
+    }
+
+    /// Writes the history, and gives the time that the appends took.
+    pub async fn load<S: System>(&mut self) -> Result<Duration> {
         let (system, events) = (S::open(self.site.place()).await?, self.accounts * EVENTS_PER_ACCOUNT);
         let mut time = Duration::ZERO;
         for first in (0..events).step_by(COMMIT_EVENTS) {
@@ -86,10 +88,7 @@ impl Round {
             commit.iter().for_each(|movement| self.expect(movement));
         }
         system.close().await?;
-        self.site.settle().await?;
-        self.recorder.rate(workload, events, time);
-        self.recorder.record(workload, "bytes_per_event", self.site.bytes().await? as f64 / events as f64);
-        Ok(())
+        self.site.settle().await.map(|()| time)
     }
 
     /// Replays the history a few times, each time on a store that has just been opened.
@@ -123,9 +122,7 @@ impl Round {
         }
         let done = writers::run(&system, commands, account_of).await?;
         done.stored.iter().for_each(|movement| self.expect(movement));
-        self.recorder.rate(workload, done.stored.len(), done.time);
-        self.recorder.latencies(workload, &done.latencies);
-        self.recorder.record(workload, "failed", done.failed as f64);
+        self.recorder.commands(workload, done.time, &done.latencies, done.failed);
         Arc::into_inner(system).ok_or("a writer is still running")?.close().await
     }
 

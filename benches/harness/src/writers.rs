@@ -5,7 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{Result, System, workload::Movement};
+use crate::{
+    Result, System,
+    workload::{ACCOUNTS, Movement},
+};
 
 /// No new command starts after this, so that slow systems finish too.
 const TIME_LIMIT: Duration = Duration::from_secs(3);
@@ -19,13 +22,21 @@ pub struct Commands {
 }
 
 impl Commands {
+    /// The workloads that every system runs. The warm accounts fit any cache's default size.
+    pub const STANDARD: [(&str, Self); 4] = [
+        ("command-cold-1", Self::cold(1, 6_000)),
+        ("command-cold-32", Self::cold(32, ACCOUNTS)),
+        ("command-warm-1", Self::warm(1, 8_192, 4_096)),
+        ("command-warm-32", Self::warm(32, 40_960, 4_096)),
+    ];
+
     /// Each command has an account that has not been loaded before.
-    pub fn cold(writers: usize, count: usize) -> Self {
+    pub const fn cold(writers: usize, count: usize) -> Self {
         Self { writers, count, warm_accounts: None }
     }
 
     /// The commands go round these accounts. If that is a multiple of `writers`, no two writers share one.
-    pub fn warm(writers: usize, count: usize, accounts: usize) -> Self {
+    pub const fn warm(writers: usize, count: usize, accounts: usize) -> Self {
         Self { writers, count, warm_accounts: Some(accounts) }
     }
 

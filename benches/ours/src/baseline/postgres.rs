@@ -1,0 +1,132 @@
+//! The baseline on PostgreSQL: prepared statements, one round trip for a group, and binary COPY for a bulk load.
+
+use std::{
+    pin::pin,
+    sync::atomic::{AtomicUsize, Ordering},
+};
+
+use bench_harness::{Place, Result};
+use futures_util::TryStreamExt;
+use tokio::{sync::mpsc::UnboundedReceiver, task::JoinHandle};
+use tokio_postgres::{Client, Statement, binary_copy::BinaryCopyInWriter, types::Type};
+
+use super::{Account, Database, Request, Row, decode};
+
+const READERS: usize = 4;
+const LOAD: &str = "SELECT sequence_number, event_type, payload FROM factstr.factstr_index \
+    JOIN factstr.factstr_events USING (sequence_number) WHERE key = $1 ORDER BY sequence_number";
+const COPY_EVENTS: &str = "COPY factstr.factstr_events (sequence_number, commit_end, occurred_second, \
+    schema_version, event_id, occurred_nanosecond, event_type, payload) FROM STDIN BINARY";
+
+pub struct Postgres {
+    /// Loads take turns over these, and several can be under way on one.
+    readers: Vec<(Client, Statement)>,
+    turn: AtomicUsize,
+    writer: JoinHandle<Result<()>>,
+}
+
+pub async fn connect(place: &Place) -> Result<Client> {
+    let Place::Postgres(url) = place else { return Err("not a PostgreSQL place".into()) };
+    let client = bench_harness::connect(url).await?;
+    client
+        .batch_execute("SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off")
+        .await?;
+    Ok(client)
+}
+
+async fn write(client: Client, append: Statement, mut requests: UnboundedReceiver<Request>) -> Result<()> {
+    fn column<'a, T>(group: &'a [Request], cell: impl Fn(&'a Request) -> T) -> Vec<T> {
+        group.iter().map(cell).collect()
+    }
+    let mut group = Vec::new();
+    while requests.recv_many(&mut group, 1024).await > 0 {
+        let numbers: Vec<Option<i64>> = client
+            .query_one(
+                &append,
+                &[
+                    &column(&group, |request| request.row.event_id),
+                    &column(&group, |request| request.row.second),
+                    &column(&group, |request| request.row.nanosecond),
+                    &column(&group, |request| request.row.event_type),
+                    &column(&group, |request| request.row.payload.as_str()),
+                    &column(&group, |request| request.row.account_key),
+                    &column(&group, |request| request.row.type_key),
+                    &column(&group, |request| request.version),
+                ],
+            )
+            .await?
+            .try_get(0)?;
+        group.drain(..).zip(numbers).for_each(|(request, number)| _ = request.reply.send(number));
+    }
+    Ok(())
+}
+
+impl Database for Postgres {
+    async fn open(place: &Place, requests: UnboundedReceiver<Request>) -> Result<Self> {
+        let client = connect(place).await?;
+        if client.query("SELECT FROM pg_namespace WHERE nspname = 'factstr'", &[]).await?.is_empty() {
+            client.batch_execute(&factstr::backend::postgres::setup_sql("factstr")?).await?;
+            client.batch_execute(include_str!("append.sql")).await?;
+        }
+        let append = client.prepare("SELECT factstr.append_group($1, $2, $3, $4, $5, $6, $7, $8)").await?;
+        let mut readers = Vec::new();
+        for _ in 0..READERS {
+            let reader = connect(place).await?;
+            let load = reader.prepare(LOAD).await?;
+            readers.push((reader, load));
+        }
+        Ok(Self { readers, turn: AtomicUsize::new(0), writer: tokio::spawn(write(client, append, requests)) })
+    }
+
+    async fn insert(&self, rows: Vec<Row>) -> Result<()> {
+        let client = &self.readers[0].0;
+        client.batch_execute("BEGIN; SELECT pg_advisory_xact_lock(1)").await?;
+        let head = "SELECT coalesce(max(sequence_number), 0) FROM factstr.factstr_events";
+        let head: i64 = client.query_typed_one(head, &[]).await?.try_get(0)?;
+        let (end, mut keys) = (head + rows.len() as i64, Vec::new());
+
+        let types =
+            [Type::INT8, Type::INT8, Type::INT8, Type::INT8, Type::UUID, Type::INT4, Type::TEXT, Type::TEXT];
+        let mut copy = pin!(BinaryCopyInWriter::new(client.copy_in(COPY_EVENTS).await?, &types));
+        for (row, number) in rows.iter().zip(head + 1..) {
+            let Row { event_id, second, nanosecond, event_type, payload, .. } = row;
+            copy.as_mut()
+                .write(&[&number, &end, second, &1_i64, event_id, nanosecond, event_type, payload])
+                .await?;
+            keys.extend([(row.account_key, number), (row.type_key, number)]);
+        }
+        copy.finish().await?;
+
+        keys.sort_unstable();
+        let sink = client.copy_in("COPY factstr.factstr_index FROM STDIN BINARY").await?;
+        let mut copy = pin!(BinaryCopyInWriter::new(sink, &[Type::INT8, Type::INT8]));
+        for (key, number) in &keys {
+            copy.as_mut().write(&[key, number]).await?;
+        }
+        copy.finish().await?;
+        Ok(client.batch_execute("COMMIT").await?)
+    }
+
+    async fn load(&self, key: i64) -> Result<Account> {
+        let (client, load) = &self.readers[self.turn.fetch_add(1, Ordering::Relaxed) % READERS];
+        let mut account = Account::default();
+        for row in client.query(load, &[&key]).await? {
+            account.apply(row.try_get(0)?, row.try_get(1)?, row.try_get(2)?)?;
+        }
+        Ok(account)
+    }
+
+    async fn scan(&self, mut visit: impl FnMut(String, i64)) -> Result<()> {
+        let sql = "SELECT event_type, payload FROM factstr.factstr_events ORDER BY sequence_number";
+        let mut rows = pin!(self.readers[0].0.query_raw(sql, [0_i32; 0]).await?);
+        while let Some(row) = rows.try_next().await? {
+            let (account_id, change) = decode(row.try_get(0)?, row.try_get(1)?)?;
+            visit(account_id, change);
+        }
+        Ok(())
+    }
+
+    async fn close(self) -> Result<()> {
+        self.writer.await?
+    }
+}

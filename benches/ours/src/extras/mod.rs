@@ -1,0 +1,44 @@
+//! The measurements in which the peers have no part.
+
+mod delay;
+mod processes;
+mod read_model;
+mod scale;
+mod snapshots;
+
+use std::process::{Child, Command, Stdio};
+
+use bench_harness::{Place, Result};
+
+pub async fn run(name: &str, store: &str) -> Result<()> {
+    match name {
+        "delay" => delay::run(store).await,
+        "processes" => processes::run(store).await,
+        "read-model" => read_model::run(store).await,
+        "scale" => scale::run(store).await,
+        "snapshots" => snapshots::run(store).await,
+        _ => Err(format!("there is no measurement {name:?}").into()),
+    }
+}
+
+/// The part of a measurement that runs in a process of its own.
+pub async fn child(name: &str, arguments: &[&str]) -> Result<()> {
+    let place = |text: &str| match text.starts_with("postgres://") {
+        true => Place::Postgres(text.into()),
+        false => Place::Folder(text.into()),
+    };
+    match (name, arguments) {
+        ("replay", [at]) => scale::child(&place(at)).await,
+        ("writer", [at, number]) => processes::child(&place(at), number.parse()?).await,
+        _ => Err(format!("there is no child {name:?} with these arguments").into()),
+    }
+}
+
+fn start_child(name: &str, place: &Place, more: &[&str]) -> Result<Child> {
+    let mut command = Command::new(std::env::current_exe()?);
+    match place {
+        Place::Folder(folder) => command.args(["child", name]).arg(folder),
+        Place::Postgres(url) => command.args(["child", name, url]),
+    };
+    Ok(command.args(more).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?)
+}
