@@ -15,6 +15,7 @@ on_sql_stores![
     an_inline_model_misses_nothing_that_other_processes_append,
     inline_and_background_copies_count_each_event_once,
     a_stalled_owners_effects_are_not_applied_twice,
+    a_model_does_not_write_into_the_restored_tables_of_an_older_version,
 ];
 
 rig::balances!(BalancesV2, "balances", 2);
@@ -219,4 +220,23 @@ async fn a_stalled_owners_effects_are_not_applied_twice(place: &Place) {
         take_over().await;
     }
     assert_eq!(table(&store, "balances").await, [row("a", 1, 1)]);
+}
+
+async fn a_model_does_not_write_into_the_restored_tables_of_an_older_version(place: &Place) {
+    let (store, backend) = (place.open().await, place.backend().await);
+    store.start_read_model(Balances, ReadModelOptions::new()).await.unwrap().stop().await.unwrap();
+    let (name, backup) = backend.entries("subscriber", "a"..="z", 1).await.unwrap().remove(0);
+    for options in [ReadModelOptions::new(), inline()] {
+        let running = store.start_read_model(BalancesV2, options).await.unwrap();
+        running.caught_up().await.unwrap();
+        let mut transaction = backend.begin().await.unwrap();
+        transaction.entry("subscriber", &name).await.unwrap();
+        transaction.set_entry("subscriber", &name, Some(&backup)).await.unwrap();
+        transaction.commit().await.unwrap();
+        let position = store.append_events(posted("a", 1)).await.unwrap().last_sequence_number;
+        tokio::select! {
+            ended = running.ended() => assert_fails!(ended, Definition, "another kind, version or query"),
+            _ = store.wait_for(&name, position, PATIENCE) => panic!("version 2 went on from version 1's checkpoint"),
+        }
+    }
 }

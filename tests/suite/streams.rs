@@ -19,6 +19,7 @@ on_every_store![
     checkpoints_move_to_another_store,
     a_handler_can_append_and_close,
     a_handler_can_leave_without_handling_or_failing,
+    a_removed_stream_does_not_take_over_its_namesake,
 ];
 on_sql_stores![a_slow_commit_is_not_overtaken, a_cursor_from_before_a_restore_is_refused];
 
@@ -313,4 +314,20 @@ async fn a_cursor_from_before_a_restore_is_refused(place: &Place) {
     store.reset_subscriber("s", ResetTo::Position(1)).await.unwrap();
     store.stream_all_durable("s", recording(&commits)).await.unwrap();
     assert_eq!(commits.all(), [vec![1], vec![2], vec![2, 3]]);
+}
+
+async fn a_removed_stream_does_not_take_over_its_namesake(place: &Place) {
+    let (store, other, commits, gate) =
+        (place.open().await, place.open().await, Seen::default(), Arc::new(Semaphore::new(0)));
+    let removed = store.stream_to_durable("s", &only_a(), gated(&commits, &gate)).await.unwrap();
+    append(&store, &["a"]).await;
+    eventually("a delivery began", async || commits.count() == 1).await;
+    other.remove_subscriber("s").await.unwrap();
+    other.stream_all_durable("s", |_| async { Ok(()) }).await.unwrap().stop().await.unwrap();
+    append(&store, &["b"]).await;
+    gate.add_permits(1);
+    tokio::select! {
+        ended = removed.ended() => assert_fails!(ended, Definition, "another kind, version or query"),
+        _ = other.wait_for("s", 2, PATIENCE) => panic!("the checkpoint passed an event that nobody handled"),
+    }
 }

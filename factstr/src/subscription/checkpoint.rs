@@ -206,7 +206,22 @@ impl Identity {
         (!ours.is_subset(&theirs), !theirs.is_subset(&ours))
     }
 
-    pub(super) fn check_version(&self, stored: &Checkpoint) -> Result<()> {
+    /// Fails unless a running subscriber may go on from this checkpoint. Its name may have been removed and
+    /// used again, or a restored backup may have brought back an older version with its tables.
+    pub(super) fn check(&self, stored: &Checkpoint) -> Result<()> {
+        self.check_version(stored)?;
+        let same_query = self.kind == SubscriberKind::Reactor
+            || stored.query.as_ref().is_none_or(|query| query.filters() == self.query.filters());
+        if stored.kind == self.kind && stored.version == self.version && same_query {
+            return Ok(());
+        }
+        Err(ErrorKind::Definition.error(format_args!(
+            "the checkpoint of {:?} now belongs to another kind, version or query than the one that was started",
+            self.name
+        )))
+    }
+
+    fn check_version(&self, stored: &Checkpoint) -> Result<()> {
         if stored.version <= self.version {
             return Ok(());
         }

@@ -165,13 +165,13 @@ impl<C: Consumer> Runner<C> {
     async fn acquire(&mut self) -> Result<Option<Checkpoint>> {
         let (identity, claimant) = (self.plan.identity.clone(), self.claimant.clone());
         let seen = Checkpoint::read(&self.store, &identity.name).await?;
-        identity.check_version(&seen)?;
+        identity.check(&seen)?;
         self.reporter.reached(seen.cursor.sequence_number());
         if !may_take(&claimant, &identity, &seen) {
             return Ok(None);
         }
         Checkpoint::update(&self.store, &self.plan.identity.name, move |checkpoint| {
-            identity.check_version(checkpoint)?;
+            identity.check(checkpoint)?;
             Ok(may_take(&claimant, &identity, checkpoint).then(|| {
                 claimant.take(checkpoint, &identity);
                 checkpoint.clone()

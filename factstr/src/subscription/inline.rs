@@ -103,7 +103,7 @@ impl<M: ReadModel> InlineModel<M> {
     async fn catch_up(self: &Arc<Self>, store: &Store, reporter: &Reporter) -> Result<()> {
         let head = store.head().await?.sequence_number();
         let mut checkpoint = Checkpoint::read(store, &self.identity.name).await?;
-        self.identity.check_version(&checkpoint)?;
+        self.identity.check(&checkpoint)?;
         store.check_cursor(checkpoint.cursor).await?;
         while (checkpoint.needs_reset || checkpoint.cursor.sequence_number() < head)
             && !reporter.stop.is_cancelled()
@@ -111,7 +111,7 @@ impl<M: ReadModel> InlineModel<M> {
             let (model, core) = (self.clone(), store.core().clone());
             let step = move |tx: Tx| async move {
                 let mut checkpoint = Checkpoint::lock(&tx, &model.identity.name).await?;
-                model.identity.check_version(&checkpoint)?;
+                model.identity.check(&checkpoint)?;
                 if checkpoint.needs_reset {
                     model.tables.reset(&tx).await?;
                     checkpoint.finish_reset();
@@ -147,7 +147,7 @@ impl<M: ReadModel> Inline for InlineModel<M> {
         }
         // A rebuild, or a newer version in another process, will get to these events by itself.
         let is_ours =
-            |stored: &Checkpoint| stored.version == self.identity.version && stored.rebuild_until.is_none();
+            |stored: &Checkpoint| self.identity.check(stored).is_ok() && stored.rebuild_until.is_none();
         match CHECKPOINTS.lock(tx, &self.identity.name).await?.filter(is_ours) {
             Some(mut checkpoint) => self.advance(core, tx, &mut checkpoint, true).await,
             None => Ok(()),
