@@ -21,6 +21,7 @@ on_every_store![
     a_process_that_reads_more_types_takes_over_at_once,
     another_branch_on_redelivery_runs_its_own_command,
     a_running_reactor_obeys_a_reset_and_a_removal,
+    a_process_that_reads_fewer_types_waits_for_the_others,
 ];
 
 /// Records each delivery, and fails on an event of 13 cents so many times.
@@ -305,9 +306,10 @@ async fn handlers_that_never_yield_still_save_their_progress(place: &Place) {
     store.wait_for("busy", 100, PATIENCE).await.unwrap();
 }
 
+#[derive(Event)]
+struct Audited;
+
 async fn a_process_that_reads_more_types_takes_over_at_once(place: &Place) {
-    #[derive(Event)]
-    struct Audited;
     struct Wider(Seen<u64>);
     #[reactor(name = "mailer")]
     impl Wider {
@@ -327,6 +329,8 @@ async fn a_process_that_reads_more_types_takes_over_at_once(place: &Place) {
     wider.caught_up().await.unwrap();
     assert_eq!(seen.all(), [1]);
     wider.stop().await.unwrap();
+    let brief = ReactorOptions::new().lease(Duration::from_millis(200));
+    place.open().await.start_reactor(Mailer::default(), brief).await.unwrap();
     store.append_events(posted("a", 1)).await.unwrap();
     store.wait_for("mailer", 2, PATIENCE).await.unwrap();
 }
@@ -403,4 +407,35 @@ async fn a_running_reactor_obeys_a_reset_and_a_removal(place: &Place) {
     operator.remove_subscriber("mailer").await.unwrap();
     assert_fails!(running.ended().await, NotFound, "\"mailer\"");
     assert_fails!(operator.reset_subscriber("mailer", ResetTo::End).await, NotFound);
+}
+
+async fn a_process_that_reads_fewer_types_waits_for_the_others(place: &Place) {
+    struct Flushing(Seen<u64>, AtomicU32);
+    #[reactor(name = "mailer")]
+    impl Flushing {
+        #[on]
+        fn posted(&self, _: &Posted) {}
+        #[on]
+        fn audited(&self, _: &Audited) {}
+        #[after_batch]
+        fn flush(&self, handled: &[EventRecord]) -> Result<(), &'static str> {
+            if take_one(&self.1) {
+                return Err("not flushed");
+            }
+            handled.iter().for_each(|record| self.0.push(record.sequence_number));
+            Ok(())
+        }
+    }
+    let (store, flushed, options) =
+        (place.open().await, Seen::default(), || ReactorOptions::new().lease(PATIENCE));
+    let wider = store.start_reactor(Flushing(flushed.clone(), 4.into()), options()).await.unwrap();
+    place.open().await.start_reactor(Mailer::default(), options()).await.unwrap();
+    store.append_events(Audited).await.unwrap();
+    wider.caught_up().await.unwrap();
+    assert_eq!(flushed.all(), [1]);
+
+    wider.stop().await.unwrap();
+    store.append_events(Audited).await.unwrap();
+    place.open().await.start_reactor(Mailer::default(), options()).await.unwrap();
+    assert_eq!(store.subscribers().await.unwrap()[0].owner, None);
 }

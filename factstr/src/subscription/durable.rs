@@ -45,7 +45,7 @@ pub(super) async fn start(
     let span = tracing::debug_span!("subscriber", name = ?plan.identity.name);
     let run = |reporter: Reporter| {
         let pacer = Pacer::new(store, reporter.stop.clone());
-        Runner { store: store.clone(), plan, matcher, claimant, consumer, reporter, pacer }
+        Runner { store: store.clone(), plan, matcher, claimant, consumer, reporter, pacer, vacancy: None }
             .run(lease)
             .instrument(span)
     };
@@ -57,22 +57,26 @@ async fn register(store: &Store, plan: Plan, claimant: Claimant, head: Cursor) -
         let Plan { identity, start, seize, .. } = plan;
         let first = if start == Start::Beginning { Cursor::START } else { head };
         let mut checkpoint = identity.adopt(CHECKPOINTS.lock(&tx, &identity.name).await?, first, head)?;
-        let taken = seize || claimant.may_take(&checkpoint) || identity.types_beyond(&checkpoint).0;
+        let (wider, narrower) = identity.types_beyond(&checkpoint);
+        let taken = seize || wider || !narrower && claimant.may_take(&checkpoint);
+        if start == Start::EndEveryTime && checkpoint.live_owner().is_none() {
+            checkpoint.cursor = head;
+        }
         if taken {
-            let is_running = checkpoint.live_owner().is_some();
             claimant.take(&mut checkpoint, &identity);
-            if start == Start::EndEveryTime && !is_running {
-                checkpoint.cursor = head;
-            }
         }
         CHECKPOINTS.set(&tx, &identity.name, &checkpoint).await.map(|()| (checkpoint, taken))
     };
     store.unlocked(work).await
 }
 
-/// An owner that reads fewer types would move the checkpoint past events that this process handles.
-fn may_take(claimant: &Claimant, identity: &Identity, checkpoint: &Checkpoint) -> bool {
-    claimant.may_take(checkpoint) || identity.types_beyond(checkpoint) == (true, false)
+/// An owner that reads fewer types moves the checkpoint past events that other processes handle. So one
+/// that reads more takes the name from it, and it only takes a free name once it has `waited` for those.
+fn may_take(claimant: &Claimant, identity: &Identity, checkpoint: &Checkpoint, waited: bool) -> bool {
+    match identity.types_beyond(checkpoint) {
+        (true, false) => true,
+        (_, narrower) => claimant.may_take(checkpoint) && (waited || !narrower),
+    }
 }
 
 struct Runner<C> {
@@ -83,6 +87,8 @@ struct Runner<C> {
     consumer: C,
     reporter: Reporter,
     pacer: Pacer,
+    /// The fence at which this process has found the name free at every look, and since when.
+    vacancy: Option<(u64, Instant)>,
 }
 
 /// Why an owner stopped delivering.
@@ -126,7 +132,9 @@ impl<C: Consumer> Runner<C> {
                     let place = lease.map(|lease| lease.cursor());
                     failures =
                         if std::mem::replace(&mut failed_at, place) == place { failures + 1 } else { 1 };
-                    self.pacer.sleep(feed::patience().pause(failures)).await;
+                    // Back well within a lease, before a process that reads fewer types stops waiting.
+                    let pause = feed::patience().pause(failures).min(self.claimant.renewal_interval());
+                    self.pacer.sleep(pause).await;
                 }
                 _ => {}
             }
@@ -164,15 +172,22 @@ impl<C: Consumer> Runner<C> {
 
     async fn acquire(&mut self) -> Result<Option<Checkpoint>> {
         let (identity, claimant) = (self.plan.identity.clone(), self.claimant.clone());
+        // An outage starts the wait afresh, since it has kept the other processes away too.
+        let vacancy = self.vacancy.take();
         let seen = Checkpoint::read(&self.store, &identity.name).await?;
         identity.check(&seen)?;
         self.reporter.reached(seen.cursor.sequence_number());
-        if !may_take(&claimant, &identity, &seen) {
+        let since =
+            vacancy.filter(|&(fence, _)| fence == seen.fence).map_or_else(Instant::now, |(_, since)| since);
+        let waited = since.elapsed() >= claimant.duration();
+        if !may_take(&claimant, &identity, &seen, waited) {
+            self.vacancy = claimant.may_take(&seen).then_some((seen.fence, since));
             return Ok(None);
         }
         Checkpoint::update(&self.store, &self.plan.identity.name, move |checkpoint| {
             identity.check(checkpoint)?;
-            Ok(may_take(&claimant, &identity, checkpoint).then(|| {
+            let waited = waited && checkpoint.fence == seen.fence;
+            Ok(may_take(&claimant, &identity, checkpoint, waited).then(|| {
                 claimant.take(checkpoint, &identity);
                 checkpoint.clone()
             }))

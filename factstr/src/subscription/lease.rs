@@ -39,6 +39,14 @@ impl Claimant {
         }
     }
 
+    pub(super) fn duration(&self) -> Duration {
+        self.duration
+    }
+
+    pub(super) fn renewal_interval(&self) -> Duration {
+        self.duration / 3
+    }
+
     pub(super) fn may_take(&self, checkpoint: &Checkpoint) -> bool {
         checkpoint.live_owner().is_none_or(|owner| *owner.id == *self.id)
     }
@@ -153,7 +161,7 @@ impl Lease {
     }
 
     pub(super) fn renewal_interval(&self) -> Duration {
-        self.claimant.duration / 3
+        self.claimant.renewal_interval()
     }
 
     /// Keeps the lease alive, however long a handler takes, until it is lost or the handle is dropped.
