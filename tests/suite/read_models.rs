@@ -240,3 +240,25 @@ async fn a_model_does_not_write_into_the_restored_tables_of_an_older_version(pla
         }
     }
 }
+
+/// On SQLite the reset holds the file's lock, so nothing can happen to the name meanwhile.
+#[cfg(feature = "server-tests")]
+#[tokio::test]
+async fn a_model_that_loses_its_name_while_starting_still_starts() {
+    struct Overtaken(std::sync::Mutex<Option<Store>>);
+    #[read_model(name = "balances")]
+    impl Overtaken {
+        #[reset]
+        async fn reset(&self) -> Result<(), BoxError> {
+            let Some(operator) = self.0.lock().unwrap().take() else { return Ok(()) };
+            Ok(operator.reset_subscriber("balances", ResetTo::Beginning).await?)
+        }
+        #[on]
+        fn posted(&self, _: &Posted) {}
+    }
+    let place = Place::new(rig::place::Kind::Postgres).await;
+    let (store, model) = (place.open().await, Overtaken(Some(place.open().await).into()));
+    store.append_events(posted("a", 1)).await.unwrap();
+    store.start_read_model(model, ReadModelOptions::new()).await.unwrap();
+    store.wait_for("balances", 1, PATIENCE).await.unwrap();
+}

@@ -30,15 +30,18 @@ pub(super) async fn start(
     let (subscription, reporter) = Subscription::named(store, &plan.identity.name).await?;
     let (claimant, head) = (Claimant::new(plan.lease), store.head().await?);
     let (checkpoint, taken) = register(store, plan.clone(), claimant.clone(), head).await?;
-    let lease = taken.then(|| Lease::new(store, &plan.identity.name, &claimant, &checkpoint));
-    if let Some(lease) = &lease {
+    let mut lease = taken.then(|| Lease::new(store, &plan.identity.name, &claimant, &checkpoint));
+    if let Some(held) = lease.clone() {
         let ready = async {
+            let _heartbeat = held.heartbeat();
             store.check_cursor(checkpoint.cursor).await?;
-            consumer.prepare(lease, &checkpoint).await
+            consumer.prepare(&held, &checkpoint).await
         };
         if let Err(error) = ready.await {
-            lease.release(Some(&error)).await;
-            return Err(error);
+            let failure = Some(error).filter(|_| !held.is_lost());
+            held.release(failure.as_ref()).await;
+            failure.map_or(Ok(()), Err)?;
+            lease = None;
         }
     }
     reporter.reached(checkpoint.cursor.sequence_number());
