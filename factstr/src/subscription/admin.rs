@@ -122,19 +122,21 @@ impl Store {
         if CHECKPOINTS.text(self, name).await?.is_none() {
             return Err(checkpoint::unknown(name));
         }
-        let key = name.to_owned();
+        let (key, letters) = (name.to_owned(), dead_letter::keys_of(self, name).await?);
         self.unlocked(|tx| async move {
+            for letter in &letters {
+                DEAD_LETTERS.remove(&tx, letter).await?;
+            }
             // Taking the entry first keeps its owner from writing it back.
             tx.get().await?.entry(CHECKPOINTS.0, &key).await?;
             CHECKPOINTS.remove(&tx, &key).await
         })
         .await?;
-        let letters = self.dead_letters(name).await?;
-        DEAD_LETTERS
-            .remove_all(
-                self,
-                letters.iter().map(|letter| dead_letter::key(name, letter.sequence_number)).collect(),
-            )
-            .await
+        // The owner may have parked more until then. If the name is in use again, they may be its successor's.
+        let late = dead_letter::keys_of(self, name).await?;
+        if late.is_empty() || CHECKPOINTS.text(self, name).await?.is_some() {
+            return Ok(());
+        }
+        DEAD_LETTERS.remove_all(self, late).await
     }
 }

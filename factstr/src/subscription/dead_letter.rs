@@ -2,6 +2,7 @@
 
 use futures_util::{FutureExt, future::BoxFuture};
 use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     checkpoint::{CHECKPOINTS, Checkpoint},
@@ -9,7 +10,7 @@ use super::{
     lease::Lease,
 };
 use crate::{
-    EventRecord, Store, Timestamp, Uuid,
+    Cursor, EventRecord, Store, Timestamp, Uuid,
     error::{Error, ErrorKind, Result},
     log::keys,
     store::{entries::Space, tx::Tx},
@@ -48,6 +49,16 @@ pub(super) fn key(subscriber: &str, sequence_number: u64) -> String {
     format!("{}{sequence_number:020}", prefix(subscriber))
 }
 
+/// The keys of a subscriber's letters, damaged ones included.
+pub(super) async fn keys_of(store: &Store, subscriber: &str) -> Result<Vec<String>> {
+    let mut found = Vec::new();
+    let collect = |key, _| {
+        found.push(key);
+        Ok(())
+    };
+    DEAD_LETTERS.for_each(store, &prefix(subscriber), collect).await.map(|()| found)
+}
+
 /// The work of storing a dead letter.
 pub(super) fn park(
     lease: &Lease,
@@ -71,26 +82,34 @@ pub(super) fn park(
     }
 }
 
-/// Gives each letter that is marked for it one more try.
-pub(super) async fn retry_requested(lease: &Lease, consumer: &mut impl Consumer) -> Result<()> {
+/// Gives each letter that is marked for it one more try. If it is stopped, the rest stay requested.
+pub(super) async fn retry_requested(
+    lease: &Lease,
+    consumer: &mut impl Consumer,
+    stop: &CancellationToken,
+) -> Result<()> {
     let requests = Checkpoint::read(&lease.store, &lease.name).await?.retry_requests;
-    for letter in
-        lease.store.dead_letters(&lease.name).await?.into_iter().filter(|letter| letter.retry_requested)
-    {
-        let record = lease.store.find_events(&[letter.event_id]).await?.pop();
-        let record =
-            record.ok_or_else(|| crate::Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
-        let key = key(&lease.name, letter.sequence_number);
-        match consumer.redeliver(lease, &record).await {
-            Ok(()) => {
-                lease.commit(|tx| async move { DEAD_LETTERS.remove(&tx, &key).await }, |_, ()| {}).await?
-            }
-            Err(error) => {
-                lease
-                    .commit(park(lease, &record, &error, letter.attempts.saturating_add(1)), |_, ()| {})
-                    .await?
-            }
+    let letters = DEAD_LETTERS.list::<DeadLetter>(&lease.store, &prefix(&lease.name)).await?;
+    for (key, letter) in letters.into_iter().filter(|(_, letter)| letter.retry_requested) {
+        if stop.is_cancelled() {
+            return Ok(());
         }
+        // A letter can be discarded at any time: before its turn, or during it.
+        if DEAD_LETTERS.text(&lease.store, &key).await?.is_none() {
+            continue;
+        }
+        let record = lease.store.find_events(&[letter.event_id]).await?.pop();
+        let record = record.ok_or_else(|| Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
+        let failure = consumer.redeliver(lease, &record).await.err();
+        let again = failure.map(|error| park(lease, &record, &error, letter.attempts.saturating_add(1)));
+        let settle = |tx| async move {
+            let is_kept = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some();
+            match again.filter(|_| is_kept) {
+                Some(park) => park(tx).await,
+                None => DEAD_LETTERS.remove(&tx, &key).await,
+            }
+        };
+        lease.commit(settle, |_, ()| {}).await?;
     }
     // Requests made meanwhile stay counted, and get a round of their own.
     lease

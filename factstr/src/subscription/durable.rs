@@ -207,7 +207,7 @@ impl<C: Consumer> Runner<C> {
                 let checkpoint = Checkpoint::read(&self.store, &lease.name).await?;
                 lease.check(&checkpoint)?;
                 if checkpoint.retry_requests > 0 {
-                    dead_letter::retry_requested(lease, &mut self.consumer).await?;
+                    dead_letter::retry_requested(lease, &mut self.consumer, &self.pacer.stop).await?;
                 }
                 looked = Some(Instant::now());
             }

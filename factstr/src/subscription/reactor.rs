@@ -20,7 +20,7 @@ use crate::{
     Store,
     backend::async_trait,
     domain::inventory::{self, Part},
-    error::{Error, Result},
+    error::{Error, ErrorKind, Result},
     log::keys,
     store::user_code,
 };
@@ -226,6 +226,13 @@ impl<R: Reactor> Consumer for Running<R> {
     }
 
     async fn redeliver(&mut self, lease: &Lease, record: &EventRecord) -> Result<()> {
+        // Code with other `#[on]` methods may have parked it, and `handle` passes over such an event.
+        if !R::TYPE.events.includes(record) {
+            return Err(ErrorKind::Definition.error(format_args!(
+                "the reactor's present owner has no `#[on]` method for {}",
+                record.label()
+            )));
+        }
         self.batch(lease, std::slice::from_ref(record), |_| false).await?.1.map_or(Ok(()), Err)
     }
 }
