@@ -36,6 +36,7 @@ mod snapshots;
 mod spy;
 mod sql;
 mod sqlite;
+mod stored_format;
 mod streams;
 mod units_of_work;
 mod values;

@@ -57,6 +57,9 @@ pub(super) struct Checkpoint {
     pub(super) last_error: Option<String>,
     /// How many requests to retry a dead letter the owner has not served yet.
     pub(super) retry_requests: u64,
+    /// The fields of a later release, which every renewal of a lease would erase if they were not carried.
+    #[serde(flatten)]
+    unknown: serde_json::Map<String, serde_json::Value>,
 }
 
 /// The lease only decides when another process may take over. Safety comes from the fence, not from clocks.
@@ -92,6 +95,7 @@ impl Checkpoint {
             owner: None,
             last_error: None,
             retry_requests: 0,
+            unknown: serde_json::Map::new(),
         }
     }
 
