@@ -9,7 +9,10 @@ on_every_store![
     a_damaged_snapshot_costs_a_replay_and_a_warning,
     a_watched_state_is_saved_by_interval,
 ];
-on_sql_stores![a_snapshot_from_before_a_restore_is_not_used];
+on_sql_stores![
+    a_snapshot_from_before_a_restore_is_not_used,
+    a_snapshot_that_falls_due_under_the_write_lock_is_saved_later
+];
 
 #[derive(Serialize, Deserialize, JsonSchema, Event)]
 struct Bonus {
@@ -193,4 +196,16 @@ async fn a_state_that_does_not_survive_serialising_gets_no_snapshot() {
     store.append_events(posted("a", 1)).await.unwrap();
     assert_fails!(store.save_snapshot::<Forgetful>(()).await, Definition, "not the same");
     assert_fails!(store.save_snapshot::<Account>("a").await, Definition, "add `snapshot`");
+}
+
+async fn a_snapshot_that_falls_due_under_the_write_lock_is_saved_later(place: &Place) {
+    let store = place.open().await;
+    store.load::<Sum>("a").await.unwrap();
+    store.append_events(vec![posted("a", 1); 10]).await.unwrap();
+    let inner = store.clone();
+    let load = |_, _| async move { Ok(inner.load::<Sum>("a").await.map(drop)?) };
+    store.append_with(Append::new(event("other", json!(1))).with_sql(load)).await.unwrap();
+    store.load::<Sum>("a").await.unwrap();
+    store.close().await;
+    assert_eq!(cold::<Sum>(place).await.1, 0);
 }

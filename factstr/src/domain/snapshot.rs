@@ -187,6 +187,10 @@ pub(crate) fn interval(slot: &Slot) -> Option<Duration> {
 }
 
 pub(crate) fn save_in_background(store: &Store, slot: &mut Slot) {
+    // It could not be written from here, so it stays due.
+    if store.is_in_transaction() {
+        return;
+    }
     slot.saved_version = slot.version;
     let (owned, slot) = (store.clone(), slot.clone());
     store.spawn(async move {

@@ -100,6 +100,11 @@ impl Store {
         Source::new(self.core(), None)
     }
 
+    /// Whether this code runs inside the writer's transaction, where it cannot start another.
+    pub(crate) fn is_in_transaction(&self) -> bool {
+        self.0.writer.is_current_thread()
+    }
+
     /// Runs work in a transaction under the write lock. It goes on even if the caller stops waiting.
     pub(crate) async fn locked<T, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T>
     where
