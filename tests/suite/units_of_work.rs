@@ -5,6 +5,7 @@ on_every_store![
     a_change_to_any_state_that_was_read_commits_nothing,
     a_rejection_rests_on_current_states,
     a_repeated_unit_gives_the_first_result,
+    a_state_gets_each_staged_event_once_whenever_it_is_read,
 ];
 
 async fn each_command_sees_the_ones_before_and_all_commit_together(place: &Place) {
@@ -52,4 +53,59 @@ async fn a_repeated_unit_gives_the_first_result(place: &Place) {
         let executed = work.commit().await.unwrap();
         assert_eq!((numbers(executed.records()), executed.is_repeat()), (vec![2, 3], repeated));
     }
+}
+
+async fn a_state_gets_each_staged_event_once_whenever_it_is_read(place: &Place) {
+    #[derive(Serialize, Deserialize, JsonSchema, Event)]
+    struct Tagged {
+        #[id(tag)]
+        main: u32,
+        #[id(tag)]
+        others: Vec<u32>,
+    }
+    #[derive(Default, Clone)]
+    struct Tag(Vec<u32>);
+    #[projection(id = tag)]
+    impl Tag {
+        #[apply]
+        fn tagged(&mut self, event: &Tagged) {
+            self.0.push(event.main);
+        }
+    }
+    #[derive(Default, Clone)]
+    struct Total(i64);
+    #[projection]
+    impl Total {
+        #[apply]
+        fn posted(&mut self, event: &Posted) {
+            self.0 += event.cents;
+        }
+    }
+    struct Label(u32, Vec<u32>);
+    #[command]
+    fn label(command: &Label) -> Tagged {
+        Tagged { main: command.0, others: command.1.clone() }
+    }
+
+    let mut work = place.open().await.unit_of_work();
+    for number in 0..20 {
+        work.execute(post(&number.to_string(), 2)).await.unwrap();
+    }
+    work.execute(Label(2, vec![1])).await.unwrap();
+    work.execute(Label(1, vec![1, 2])).await.unwrap();
+    assert_eq!(
+        (work.load::<Total>(()).await.unwrap().0, work.load::<Tag>(1).await.unwrap().version()),
+        (40, 2)
+    );
+    work.execute(Label(1, vec![1, 3])).await.unwrap();
+    work.execute(Transfer { from: "0".into(), to: "7".into(), cents: 1 }).await.unwrap();
+    work.execute(post("7", 5)).await.unwrap();
+    for (tag, mains) in [(1, vec![2, 1, 1]), (2, vec![2, 1]), (3, vec![1]), (4, vec![])] {
+        assert_eq!(work.load::<Tag>(tag).await.unwrap().0, mains);
+    }
+    assert_eq!(
+        (work.load::<Total>(()).await.unwrap().0, work.load::<Account>("7").await.unwrap().cents),
+        (45, 8)
+    );
+    assert_eq!(work.commit().await.unwrap().position(), Some(26));
 }

@@ -1,14 +1,18 @@
-use std::{collections::HashMap, fmt};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    fmt,
+};
 
 use super::{
     AsId, Command, CommandError, CommandOptions, Executed, Loaded, State,
     command::Selection,
+    load,
     slot::{Key, Slot, Target},
 };
 use crate::{
     Conflict, EventRecord, NewEvent, Store,
     error::{ErrorKind, Result},
-    log::Subject,
+    log::{Subject, keys},
 };
 
 /// Several commands, each seeing the events of those before it, that commit together or not at all.
@@ -36,6 +40,7 @@ pub struct UnitOfWork {
     staged: Vec<Slot>,
     events: Vec<NewEvent>,
     records: Vec<EventRecord>,
+    routes: Routes,
     /// The commit that already has the idempotency key.
     earlier: Option<Executed>,
 }
@@ -58,6 +63,7 @@ impl Store {
             staged: Vec::new(),
             events: Vec::new(),
             records: Vec::new(),
+            routes: Routes::default(),
             earlier: None,
         }
     }
@@ -80,7 +86,7 @@ impl UnitOfWork {
 
     /// A state with the staged events folded in. The commit will depend on it too.
     pub async fn load<S: State>(&mut self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
-        let slots = self.slots(&[Target { kind: S::TYPE, id: id.to_id()? }]).await?;
+        let slots = self.slots(&[load::target::<S>(id)?]).await?;
         Ok(Loaded::of(&slots[0]))
     }
 
@@ -107,7 +113,9 @@ impl UnitOfWork {
         let stamp = |event: &NewEvent| Ok(event.clone().into_record(0, uuid::Uuid::nil, self.store.now())?.0);
         let records = events.iter().map(stamp).collect::<Result<Vec<_>>>()?;
         selection.check_ownership(&slots, &records)?;
-        self.staged = with_events(&self.staged, &records)?;
+        let changed = self.routes.fold(&self.staged, &records)?;
+        self.routes.add_records(&records, self.records.len())?;
+        changed.into_iter().for_each(|(place, slot)| self.staged[place] = slot);
         self.events.extend(events);
         self.records.extend(records);
         self.options.expected_version = None;
@@ -118,12 +126,24 @@ impl UnitOfWork {
         let new: Vec<_> =
             targets.iter().filter(|target| !self.places.contains_key(&target.key())).cloned().collect();
         if !new.is_empty() {
-            let read = self.store.current(&new).await?;
-            self.staged.extend(with_events(&read, &self.records)?);
-            self.places.extend(new.iter().map(Target::key).zip(self.read.len()..));
-            self.read.extend(read);
+            for read in self.store.current(&new).await? {
+                self.add(read)?;
+            }
         }
         Ok(targets.iter().map(|target| self.staged[self.places[&target.key()]].clone()).collect())
+    }
+
+    fn add(&mut self, read: Slot) -> Result<()> {
+        let (place, keys) = (self.read.len(), self.routes.keys_of_state(&read, &self.records)?);
+        let mut staged = read.clone();
+        for at in filed(&self.routes.records, &keys) {
+            fold_staged(&mut staged, &Subject::new(&self.records[at]))?;
+        }
+        file(&mut self.routes.states, keys, place);
+        self.places.insert(read.target.key(), place);
+        self.read.push(read);
+        self.staged.push(staged);
+        Ok(())
     }
 
     /// Fails unless all the states are still as they were read.
@@ -152,14 +172,71 @@ impl UnitOfWork {
     }
 }
 
-/// Staged events have no sequence numbers yet, so the context versions stay as they were read.
-fn with_events(slots: &[Slot], records: &[EventRecord]) -> Result<Vec<Slot>> {
-    let events: Vec<_> = records.iter().map(Subject::new).collect();
-    let fold = |before: &Slot| {
-        let mut slot = before.clone();
-        slot.fold_matching(&events).map(|()| Slot { context_version: before.context_version, ..slot })
-    };
-    slots.iter().map(fold).collect()
+/// Staged events have no sequence numbers yet, so the context version stays as it was read.
+fn fold_staged(slot: &mut Slot, event: &Subject<'_>) -> Result<()> {
+    let context_version = slot.context_version;
+    slot.fold_matching(std::slice::from_ref(event))?;
+    slot.context_version = context_version;
+    Ok(())
+}
+
+/// An index key, or `None`, which every event has.
+type Route = Option<i64>;
+type Places = HashMap<Route, Vec<usize>>;
+
+/// The places of a unit's states and staged events by index key, which spares matching each against each.
+#[derive(Default)]
+struct Routes {
+    /// The id fields of the states.
+    fields: BTreeSet<&'static str>,
+    states: Places,
+    records: Places,
+}
+
+impl Routes {
+    fn keys_of_event(&self, event: &Subject<'_>) -> Result<Vec<Route>> {
+        Ok(keys::of_event(event, self.fields.iter().copied())?.into_iter().map(Some).chain([None]).collect())
+    }
+
+    /// If the state has a new id field, the staged records are filed again.
+    fn keys_of_state(&mut self, slot: &Slot, records: &[EventRecord]) -> Result<Vec<Route>> {
+        let known = self.fields.len();
+        self.fields.extend(slot.target.kind.id_fields().into_keys().flatten());
+        if self.fields.len() > known {
+            self.records.clear();
+            self.add_records(records, 0)?;
+        }
+        let keys = slot.matcher.plan(|field| self.fields.contains(field)).keys;
+        Ok(keys.map_or(vec![None], |keys| keys.into_iter().map(Some).collect()))
+    }
+
+    fn add_records(&mut self, records: &[EventRecord], first_place: usize) -> Result<()> {
+        let keys = records.iter().map(|record| self.keys_of_event(&Subject::new(record)));
+        for (keys, place) in keys.collect::<Result<Vec<_>>>()?.into_iter().zip(first_place..) {
+            file(&mut self.records, keys, place);
+        }
+        Ok(())
+    }
+
+    /// Copies of the slots that the records may bear on, by place, with the records folded in.
+    fn fold(&self, slots: &[Slot], records: &[EventRecord]) -> Result<BTreeMap<usize, Slot>> {
+        let mut changed = BTreeMap::new();
+        for event in records.iter().map(Subject::new) {
+            for place in filed(&self.states, &self.keys_of_event(&event)?) {
+                fold_staged(changed.entry(place).or_insert_with(|| slots[place].clone()), &event)?;
+            }
+        }
+        Ok(changed)
+    }
+}
+
+fn file(places: &mut Places, keys: Vec<Route>, place: usize) {
+    keys.into_iter().for_each(|key| places.entry(key).or_default().push(place));
+}
+
+/// The places under any of the keys, in order and each once.
+fn filed(places: &Places, keys: &[Route]) -> BTreeSet<usize> {
+    keys.iter().filter_map(|key| places.get(key)).flatten().copied().collect()
 }
 
 impl fmt::Debug for UnitOfWork {
