@@ -118,9 +118,13 @@ fn essence(mut value: Value) -> String {
 fn key(store: &Store, Target { kind, id }: &Target, snapshots: &Snapshots) -> Result<String> {
     let fingerprints = store.extension(Fingerprints::default);
     let known = fingerprints.0.lock().get(&(kind.type_id)()).copied();
-    let fingerprint =
-        known.map_or_else(|| user_code::call("serialising", || fingerprint(kind, snapshots))?, Ok)?;
-    fingerprints.0.lock().insert((kind.type_id)(), fingerprint);
+    let fingerprint = match known {
+        Some(known) => known,
+        None => {
+            let new = user_code::call("serialising", || fingerprint(kind, snapshots))??;
+            *fingerprints.0.lock().entry((kind.type_id)()).or_insert(new)
+        }
+    };
     Ok(format!("{}/{fingerprint:016x}/{:016x}", kind.name, keys::digest([id.as_str()])))
 }
 

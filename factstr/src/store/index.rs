@@ -108,12 +108,10 @@ impl Store {
         let scan = Scan { through, backwards: true, limit: CHUNK, ..Scan::new(Selection::All) };
         let page = self.source().read(&[scan]).await?.pages.pop().unwrap_or_default();
         let remaining = page.last().map_or(0, |oldest| oldest.sequence_number - 1);
+        // The rows for types and idempotency keys are among these, and exist already, which an insert allows.
         let mut rows = Vec::new();
         for record in &page {
-            let (event, without) = (Subject::new(record), settings::rows_for(&Subject::new(record), [])?);
-            rows.extend(
-                settings::rows_for(&event, [field])?.into_iter().filter(|row| !without.contains(row)),
-            );
+            rows.extend(settings::rows_for(&Subject::new(record), [field])?);
         }
         rows.sort_unstable();
         let (core, field) = (self.core().clone(), field.to_owned());

@@ -72,7 +72,7 @@ impl Store {
     /// Waits until the named subscriber, in whichever process, is done up to `position`. With the position of
     /// your own commit, that is read-your-writes. Fails with [`ErrorKind::Timeout`].
     pub async fn wait_for(&self, name: &str, position: u64, timeout: Duration) -> Result<()> {
-        crate::limits::check_name("subscriber's name", name)?;
+        checkpoint::check_name(name)?;
         let (mut moved, mut pause) = (checkpoint::moved(self).0.subscribe(), Duration::from_millis(1));
         let started = tokio::time::Instant::now();
         loop {
@@ -118,7 +118,7 @@ impl Store {
 
     /// Forgets a subscriber and its dead letters, which frees the name. One that is running ends with an error.
     pub async fn remove_subscriber(&self, name: &str) -> Result<()> {
-        crate::limits::check_name("subscriber's name", name)?;
+        checkpoint::check_name(name)?;
         if CHECKPOINTS.text(self, name).await?.is_none() {
             return Err(checkpoint::unknown(name));
         }

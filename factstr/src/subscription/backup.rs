@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     DeadLetter, SubscriberKind,
-    checkpoint::{CHECKPOINTS, Checkpoint},
+    checkpoint::{self, CHECKPOINTS, Checkpoint},
     dead_letter::{self, DEAD_LETTERS},
 };
 use crate::{Cursor, EventQuery, Store, error::Result};
@@ -60,7 +60,7 @@ impl Store {
     /// Stores a checkpoint, whose event must be in the log. Returns false, and changes nothing, if the name is taken.
     pub async fn restore_subscriber(&self, backup: SubscriberBackup) -> Result<bool> {
         let SubscriberBackup { name, kind, query, cursor, dead_letters } = backup;
-        crate::limits::check_name("subscriber's name", &name)?;
+        checkpoint::check_name(&name)?;
         self.check_cursor(cursor).await?;
         self.unlocked(move |tx| async move {
             if CHECKPOINTS.lock::<Checkpoint>(&tx, &name).await?.is_some() {

@@ -108,6 +108,12 @@ impl Checkpoint {
         self.rebuild_until = self.rebuild_until.filter(|&until| until > cursor.sequence_number());
     }
 
+    /// Moves past events that were handled, which ends a run of failures.
+    pub(super) fn succeed(&mut self, cursor: Cursor) {
+        self.advance(cursor);
+        self.last_error = None;
+    }
+
     pub(super) fn finish_reset(&mut self) {
         self.needs_reset = false;
         self.advance(Cursor::START);
@@ -127,7 +133,7 @@ impl Checkpoint {
     }
 
     pub(super) async fn read(store: &Store, name: &str) -> Result<Self> {
-        crate::limits::check_name("subscriber's name", name)?;
+        check_name(name)?;
         CHECKPOINTS.get(store, name).await?.ok_or_else(|| unknown(name))
     }
 
@@ -137,7 +143,7 @@ impl Checkpoint {
         name: &str,
         change: impl FnOnce(&mut Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        crate::limits::check_name("subscriber's name", name)?;
+        check_name(name)?;
         let name = name.to_owned();
         store
             .unlocked(|tx| async move {
@@ -147,6 +153,10 @@ impl Checkpoint {
             })
             .await
     }
+}
+
+pub(super) fn check_name(name: &str) -> Result<()> {
+    crate::limits::check_name("subscriber's name", name)
 }
 
 pub(super) fn unknown(name: &str) -> Error {

@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::checkpoint::Checkpoint;
+use super::checkpoint::{self, Checkpoint};
 use crate::{
     Store,
     error::{Error, ErrorKind, Result},
@@ -69,7 +69,7 @@ impl Subscription {
 
     /// As `new`, for a name that this store runs once at a time. It waits for a predecessor that is stopping.
     pub(super) async fn named(store: &Store, name: &str) -> Result<(Self, Reporter)> {
-        crate::limits::check_name("subscriber's name", name)?;
+        checkpoint::check_name(name)?;
         let (names, (subscription, reporter)) = (store.extension(Names::default), Self::new(store)?);
         loop {
             let running = {

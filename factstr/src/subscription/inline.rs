@@ -130,9 +130,8 @@ impl<M: ReadModel> InlineModel<M> {
         loop {
             let batch = feed.next(Source::new(core, Some(tx))).await?;
             self.tables.apply(tx, &batch.records).await?;
-            checkpoint.advance(batch.through);
+            checkpoint.succeed(batch.through);
             if batch.at_head || !to_head {
-                checkpoint.last_error = None;
                 return CHECKPOINTS.set(tx, &self.identity.name, checkpoint).await;
             }
         }

@@ -153,11 +153,7 @@ impl Lease {
 
     /// Moves the cursor past events that were handled.
     pub(super) async fn advance(&self, cursor: Cursor) -> Result<()> {
-        self.update(move |checkpoint| {
-            checkpoint.advance(cursor);
-            checkpoint.last_error = None;
-        })
-        .await
+        self.update(move |checkpoint| checkpoint.succeed(cursor)).await
     }
 
     pub(super) fn renewal_interval(&self) -> Duration {

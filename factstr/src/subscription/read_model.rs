@@ -151,11 +151,7 @@ impl<M: ReadModel> Background<M> {
             }
             Ok(cursor_after(&records, handled, through))
         };
-        let save = |checkpoint: &mut Checkpoint, cursor| {
-            checkpoint.advance(cursor);
-            checkpoint.last_error = None;
-        };
-        delivery.lease.commit(work, save).await
+        delivery.lease.commit(work, Checkpoint::succeed).await
     }
 }
 
