@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
 use crate::{
-    input::{Text, json::quoted},
+    input::Text,
+    json_text::{self, quoted},
     terminal::inert_json,
 };
 
@@ -180,7 +181,7 @@ impl Decoder {
 
     fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
         serde_json::from_str(&self.line)
-            .map_err(|error| anyhow!("column {}: {}", error.column(), crate::input::json::cause(&error)))
+            .map_err(|error| anyhow!("column {}: {}", error.column(), json_text::cause(&error)))
             .with_context(|| format!("the backup is damaged in line {}", self.line_number))
     }
 }

@@ -6,6 +6,7 @@ mod commands;
 mod exit;
 mod import;
 mod input;
+mod json_text;
 mod location;
 mod terminal;
 

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use factstr::{EventFilter, EventQuery, Payload};
 
-use crate::{exit::usage, input::json::quoted};
+use crate::{exit::usage, json_text::quoted};
 
 /// Each `--where` can double the number of predicates.
 const MAX_PREDICATES: usize = 4096;

@@ -4,10 +4,9 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use factstr::{Metadata, NewEvent, Payload, Uuid};
 
-use crate::input::{
-    Field, Row,
-    json::{members, quoted},
-    time::TimeOptions,
+use crate::{
+    input::{Field, Row, time::TimeOptions},
+    json_text::{members, quoted},
 };
 
 #[derive(Args)]

@@ -6,8 +6,11 @@
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 
-use super::{Field, Place, Row, Text, json::quoted};
-use crate::terminal::{count, note};
+use super::{Field, Place, Row, Text};
+use crate::{
+    json_text::quoted,
+    terminal::{count, note},
+};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How far down the header is looked for.

@@ -6,8 +6,11 @@ use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use tokio_postgres::types::Type;
 
-use super::{Field, Place, Row, json::quoted, sqlite_file::SqliteFile};
-use crate::location::{postgres_url, schema_of};
+use super::{Field, Place, Row, sqlite_file::SqliteFile};
+use crate::{
+    json_text::quoted,
+    location::{postgres_url, schema_of},
+};
 
 pub enum Database {
     Sqlite(SqliteFile),

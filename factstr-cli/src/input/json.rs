@@ -1,47 +1,10 @@
 //! JSON objects as rows: one a line, spread over lines, or in an array. Values stay text, so no number is rounded.
 
-use std::fmt;
-
 use anyhow::{Result, anyhow, bail};
-use serde::{
-    Deserializer as _,
-    de::{MapAccess, Visitor},
-};
 use serde_json::value::RawValue;
 
 use super::{Field, Place, Row, Text};
-
-/// The text as a JSON string.
-pub fn quoted(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
-}
-
-/// The members of an object, in their order.
-pub fn members(object: &str) -> serde_json::Result<Vec<(String, &RawValue)>> {
-    struct Members;
-
-    impl<'de> Visitor<'de> for Members {
-        type Value = Vec<(String, &'de RawValue)>;
-
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("a JSON object")
-        }
-
-        fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-            std::iter::from_fn(|| map.next_entry().transpose()).collect()
-        }
-    }
-
-    let mut parser = serde_json::Deserializer::from_str(object);
-    let members = parser.deserialize_map(Members)?;
-    parser.end().map(|()| members)
-}
-
-/// An error's text without its place, which is one within a piece of the input.
-pub fn cause(error: &serde_json::Error) -> String {
-    let text = error.to_string();
-    text.rsplit_once(" at line ").map_or(text.as_str(), |(cause, _)| cause).to_owned()
-}
+use crate::json_text::{cause, members};
 
 /// Finds where each object ends, and leaves the rest to serde_json, whose own streams neither look into an
 /// array, nor bound a value's size, nor tell where a value starts.

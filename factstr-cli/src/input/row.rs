@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow};
 use factstr::Payload;
 use serde::de::DeserializeOwned;
 
-use super::json::{self, members, quoted};
+use crate::json_text::{self, members, quoted};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Place {
@@ -57,7 +57,7 @@ impl Field {
     }
 
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
-        serde_json::from_str(&self.json).map_err(|error| self.error(json::cause(&error)))
+        serde_json::from_str(&self.json).map_err(|error| self.error(json_text::cause(&error)))
     }
 
     /// Whether it is null or an empty string.
@@ -93,7 +93,7 @@ impl Field {
         if !self.json.starts_with('{') {
             return Err(self.error("expected a JSON object"));
         }
-        let members = members(&self.json).map_err(|error| self.error(json::cause(&error)))?;
+        let members = members(&self.json).map_err(|error| self.error(json_text::cause(&error)))?;
         let field = |(name, value): (String, &serde_json::value::RawValue)| Self {
             name,
             json: value.get().to_owned(),

@@ -12,7 +12,7 @@ use super::{
     escape::{inert, inert_json, inert_lines, one_line},
     table::Table,
 };
-use crate::input::json::members;
+use crate::json_text::members;
 
 /// The reader of standard output has gone, which is no failure.
 #[derive(Debug)]
