@@ -7,7 +7,7 @@ use clap::Args;
 use factstr::NewEvent;
 
 use super::{
-    load::SourceCursor,
+    cursors::SourceCursor,
     mapping::{Mapping, keep_in_metadata},
     staging::{Staged, Staging},
 };

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use factstr::NewEvent;
 
 use super::{
-    load::SourceCursor,
+    cursors::SourceCursor,
     mapping::{Mapping, keep_in_metadata},
     staging::{Staged, Staging},
 };

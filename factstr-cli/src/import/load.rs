@@ -4,14 +4,14 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use factstr::{Cursor, EventQuery, NewEvent, ResetTo, Store, SubscriberBackup, SubscriberKind, limits};
+use factstr::{Cursor, NewEvent, Store};
 
-use super::staging::{Chunks, Staged, Staging};
-use crate::{
-    input::Field,
-    location::Location,
-    terminal::{count, note},
+use super::{
+    cursors::{SourceCursor, carry_over},
+    staging::{Chunks, Staged, Staging},
+    target::{INTERRUPTED, Target, report},
 };
+use crate::terminal::{count, note};
 
 #[derive(Args, Default, PartialEq)]
 #[command(next_help_heading = "Repeats")]
@@ -22,51 +22,6 @@ pub struct IdOptions {
     /// Of rows with one UUID and the same content, import only the first
     #[arg(long)]
     skip_repeats: bool,
-}
-
-/// The store to import into, which is not created before the input has passed.
-pub struct Target<'a> {
-    pub location: &'a Location,
-    pub existing: Option<Store>,
-    pub dry_run: bool,
-}
-
-impl Target<'_> {
-    /// The store to write `new` events to; `None` in a dry run, which ends here.
-    pub async fn open(self, new: u64, stored: u64) -> Result<Option<Store>> {
-        if self.dry_run {
-            report("Nothing is wrong. Without --dry-run, this imports", new, stored);
-            return Ok(None);
-        }
-        match self.existing {
-            Some(store) => Ok(Some(store)),
-            None => self.location.open_or_create().await.map(Some),
-        }
-    }
-}
-
-pub const INTERRUPTED: &str = "the import stopped part of the way; the same command goes on from there";
-
-pub fn report(what_happened: &str, new: u64, stored: u64) {
-    let rest = if stored > 0 { format!("; the store already had {stored}") } else { String::new() };
-    note(format_args!("{what_happened} {}{rest}.", count(new, "event")));
-}
-
-/// How far a subscriber of the source has come, as a position in the source.
-pub struct SourceCursor {
-    name: String,
-    query: Option<EventQuery>,
-    position: u64,
-}
-
-impl SourceCursor {
-    pub fn new(field: &Field, query: Option<EventQuery>, position: u64) -> Result<Self> {
-        let name: String = field.decode()?;
-        if name.is_empty() || name.len() > limits::MAX_NAME_BYTES || name.contains('\0') {
-            bail!(field.error("a subscriber cannot have this name; --no-cursors leaves the cursors out"));
-        }
-        Ok(Self { name, query, position })
-    }
 }
 
 /// Settles the events' ids, which must differ within the input.
@@ -166,31 +121,5 @@ async fn append(staging: &Staging, store: &Store, some_are_stored: bool) -> Resu
             store.import(commits).await?;
         }
     }
-    Ok(())
-}
-
-/// Puts the cursor after the last event that it had passed, wherever that event now is.
-async fn carry_over(source: SourceCursor, staging: &Staging, store: &Store) -> Result<()> {
-    let SourceCursor { name, query, position } = source;
-    let cursor = match staging.at_or_before(position)? {
-        Some(passed) => {
-            store.find_events(&[passed.id()]).await?.pop().context("an imported event is gone")?.cursor()
-        }
-        None => Cursor::START,
-    };
-    let number = cursor.sequence_number();
-    if !store.restore_subscriber(SubscriberBackup::imported(&name, query, cursor)).await? {
-        // Until a subscriber takes it over, the cursor keeps up with the source's.
-        let subscribers = store.subscribers().await?;
-        if !subscribers
-            .iter()
-            .any(|it| it.name == name && it.kind == SubscriberKind::Imported && it.position <= number)
-        {
-            note(format_args!("The store has a subscriber {name:?} already, which stays where it is."));
-            return Ok(());
-        }
-        store.reset_subscriber(&name, ResetTo::Position(number)).await?;
-    }
-    note(format_args!("The cursor {name:?} is at {number}."));
     Ok(())
 }

@@ -1,22 +1,26 @@
 //! `factstr import`: read and check the whole input into a [`Staging`] area, and only then write to the store.
 
 mod cloudevents;
+mod cursors;
 mod evtstore;
 mod factstr_tables;
 mod load;
 mod mapping;
 mod restore;
 mod staging;
+mod target;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
+use cursors::SourceCursor;
 use encoding_rs::Encoding;
 use evtstore::EvtstoreOptions;
-use load::{IdOptions, SourceCursor};
+use load::IdOptions;
 use mapping::Mapping;
 use staging::Staging;
+use target::Target;
 
 use crate::{
     backup::{HEADER_START, Parts},
@@ -109,7 +113,7 @@ impl Import {
             return Err(usage("the input is the store itself; give --store a new location"));
         }
         let (existing, name) = (location.open_if_exists().await?, input::name(&self.source));
-        let target = load::Target { location, existing, dry_run: self.dry_run };
+        let target = Target { location, existing, dry_run: self.dry_run };
         let mut staging = Staging::new()?;
         if self.from == Format::Backup {
             let read = self.text().and_then(|text| restore::read(text, &self.parts, &mut staging));

@@ -4,8 +4,8 @@ use anyhow::{Context, Result, bail, ensure};
 use factstr::{CatalogOptions, Cursor, EventQuery, EventRecord, NewEvent, Store, schema::Catalog};
 
 use super::{
-    load::{INTERRUPTED, Target, report},
     staging::{Chunks, Staged, Staging},
+    target::{INTERRUPTED, Target, report},
 };
 use crate::{
     backup::{Decoder, Header, Parts},
