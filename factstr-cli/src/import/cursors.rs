@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use factstr::{Cursor, EventQuery, ResetTo, Store, SubscriberBackup, SubscriberKind, limits};
 
-use super::staging::Staging;
+use super::staging::{Chunks, Staged, Staging};
 use crate::{input::Field, terminal::note};
 
 /// How far a subscriber of the source has come, as a position in the source.
@@ -23,15 +23,33 @@ impl SourceCursor {
     }
 }
 
-/// Puts the cursor after the last event that it had passed, wherever that event now is.
-pub async fn carry_over(source: SourceCursor, staging: &Staging, store: &Store) -> Result<()> {
-    let SourceCursor { name, query, position } = source;
-    let cursor = match staging.at_or_before(position)? {
-        Some(passed) => {
-            store.find_events(&[passed.id()]).await?.pop().context("an imported event is gone")?.cursor()
+/// The place after the last event that the source's subscriber had passed, and before any that it had not.
+///
+/// A source may commit its positions out of order. An event that an earlier run could not yet see is then
+/// stored after some with higher positions, so a rerun has to look at all of those.
+async fn place(position: u64, staging: &Staging, store: &Store, is_rerun: bool) -> Result<Cursor> {
+    let Some(passed) = staging.at_or_before(position)? else { return Ok(Cursor::START) };
+    let passed = store.find_events(&[passed.id()]).await?.pop().context("an imported event is gone")?;
+    let mut number = passed.sequence_number;
+    if is_rerun {
+        let mut ahead = Chunks::new(staging, "Placing a cursor").after(position);
+        while let Some(chunk) = ahead.next_chunk()? {
+            let records = store.find_events(&chunk.iter().map(Staged::id).collect::<Vec<_>>()).await?;
+            number = records.iter().map(|record| record.sequence_number - 1).fold(number, u64::min);
         }
-        None => Cursor::START,
-    };
+    }
+    Ok(store.cursor_at(number).await?)
+}
+
+/// Gives the store the cursor. `is_rerun` says that it had some of the events before this import.
+pub async fn carry_over(
+    source: SourceCursor,
+    staging: &Staging,
+    store: &Store,
+    is_rerun: bool,
+) -> Result<()> {
+    let SourceCursor { name, query, position } = source;
+    let cursor = place(position, staging, store, is_rerun).await?;
     let number = cursor.sequence_number();
     if !store.restore_subscriber(SubscriberBackup::imported(&name, query, cursor)).await? {
         // Until a subscriber takes it over, the cursor keeps up with the source's.

@@ -59,7 +59,7 @@ pub async fn write(staging: &Staging, cursors: Vec<SourceCursor>, target: Target
     }
     report("Imported", new, stored);
     for cursor in cursors {
-        carry_over(cursor, staging, &store).await.context(INTERRUPTED)?;
+        carry_over(cursor, staging, &store, stored > 0).await.context(INTERRUPTED)?;
     }
     Ok(())
 }

@@ -103,6 +103,19 @@ fn a_source_that_has_grown_adds_its_new_events_and_moves_its_cursors() {
 }
 
 #[test]
+fn a_cursor_at_an_event_that_was_committed_late_skips_none_of_those_stored_before_it() {
+    let folder = source(EVTSTORE);
+    folder.run("import old.db --from evtstore").ok();
+    folder.sql(
+        "old.db",
+        r#"INSERT INTO events VALUES (7, 2, 'savings', 's-1', 1600000000004, '{"type":"closed"}')"#,
+    );
+    folder.run("import old.db --from evtstore").says("Imported 1 event;");
+    // The store has the positions 2, 5, 10 and 7, and the bookmark at 9 has not passed 10.
+    assert_eq!(positions(&folder, ""), [0, 2, 3]);
+}
+
+#[test]
 fn a_source_in_wal_mode_is_read_whole_and_left_untouched() {
     let folder = Folder::new();
     let live = folder.sql("live.db", &format!("PRAGMA journal_mode = WAL; {FACTSTR}"));
