@@ -94,6 +94,8 @@ impl CsvRows {
 
     pub fn next_row(&mut self) -> Result<Option<Row>> {
         while self.text.peek()?.is_some() {
+            // Each of several files that were joined may bring its byte-order mark.
+            self.text.next_if(|letter| letter == '\u{feff}')?;
             let cells = read_cells(&mut self.text, self.delimiter)?;
             if cells.iter().any(|cell| !cell.text.trim().is_empty()) {
                 return self.row(&cells).map(Some);

@@ -104,6 +104,8 @@ fn a_bad_csv_row_is_reported_with_line_column_and_cause() {
         ("a,\"1\nb,2\n", "line 4, column 2: the quote that opens this cell is not closed"),
         ("a,\"1\nb,\"2\n", "line 4, column 2: text follows the cell's closing quote"),
         ("t,n", "line 4, column 1: the header is repeated"),
+        ("\u{feff}t,n", "line 4, column 1: the header is repeated"),
+        ("\u{feff}\"t\",\"n\"", "line 4, column 1: the header is repeated"),
     ] {
         folder.pipe(format!("t,n\r\na,\"two\r\nlines\"\r\n{rows}"), CSV).fails(&[message]);
     }
