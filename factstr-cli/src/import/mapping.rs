@@ -62,13 +62,19 @@ impl Mapping {
         !self.id_field.is_empty() || self.new_ids
     }
 
-    /// The columns that a table must have.
-    pub fn columns(&self) -> impl Iterator<Item = &str> {
+    /// The columns that a table must have, and those that may be fields of its payload column instead.
+    pub fn columns(&self) -> (Vec<&str>, Vec<&str>) {
         let Self {
             type_field, time_field, payload_field, version_field, event_id_field, metadata_field, ..
         } = self;
         let mapped = [type_field, time_field, payload_field, version_field, event_id_field, metadata_field];
-        mapped.into_iter().flatten().chain(self.id_field.iter().map(|(source, _)| source)).map(String::as_str)
+        let mapped = mapped.into_iter().flatten().map(String::as_str);
+        let sources = self.id_field.iter().map(|(source, _)| source.as_str());
+        if payload_field.is_some() {
+            (mapped.collect(), sources.collect())
+        } else {
+            (mapped.chain(sources).collect(), Vec::new())
+        }
     }
 
     /// Reads the cells that hold JSON: those of these columns, of the payload and of the metadata.

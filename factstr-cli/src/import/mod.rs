@@ -197,9 +197,9 @@ impl Import {
             }
             Format::Csv => {
                 let json_columns = &self.csv.json_column;
-                let wanted: Vec<_> =
-                    mapping.columns().chain(json_columns.iter().map(String::as_str)).collect();
-                let mut rows = CsvRows::new(self.text()?, &self.csv, &wanted)?;
+                let (mut required, optional) = mapping.columns();
+                required.extend(json_columns.iter().map(String::as_str));
+                let mut rows = CsvRows::new(self.text()?, &self.csv, &required, &optional)?;
                 while let Some(mut row) = rows.next_row()? {
                     mapping.parse_json_cells(&mut row, json_columns)?;
                     staging.push_next(row.place, mapping.event(row)?)?;

@@ -59,10 +59,10 @@ pub struct CsvRows {
 }
 
 impl CsvRows {
-    /// Finds the header by the `wanted` columns, which take the spelling that they are given here.
-    pub fn new(mut text: Text, options: &CsvOptions, wanted: &[&str]) -> Result<Self> {
+    /// Finds the header by the `required` columns. They and the `optional` ones take the spelling given here.
+    pub fn new(mut text: Text, options: &CsvOptions, required: &[&str], optional: &[&str]) -> Result<Self> {
         while text.line() < options.header_line.unwrap_or(1) && text.read_line(&mut String::new())? {}
-        let (skipped, delimiter) = find_header(&mut text, options, wanted)?;
+        let (skipped, delimiter) = find_header(&mut text, options, required)?;
         for _ in 0..skipped {
             text.read_line(&mut String::new())?;
         }
@@ -71,6 +71,7 @@ impl CsvRows {
         }
         let (line, cells) = (text.line(), read_cells(&mut text, delimiter)?);
         let header: Vec<_> = cells.iter().map(|cell| cell.text.trim().to_owned()).collect();
+        let wanted = [required, optional].concat();
         let respell = |name: &String| {
             let given =
                 wanted.iter().find(|given| !header.iter().any(|it| it == *given) && alike(given, name));

@@ -140,3 +140,12 @@ fn a_dry_run_creates_no_store() {
     folder.pipe("t\na\n", &format!("{CSV} --dry-run")).says("imports 1 event.");
     assert!(folder.files().is_empty());
 }
+
+#[test]
+fn an_id_field_of_a_table_may_be_a_column_or_a_field_of_the_payload_column() {
+    let (folder, import) = (Folder::new(), format!("{CSV} --payload-field p --id-field id=key"));
+    folder.pipe("t,p\na,{\"id\":1}\n", &import).ok();
+    folder.pipe("t,p,ID\na,{},2\n", &import).ok();
+    folder.pipe("t,p\na,{}\n", &import).fails(&["line 2", "--id-field"]);
+    assert_eq!(folder.payloads(""), [r#"{"id":1,"key":1}"#, r#"{"key":"2"}"#]);
+}
