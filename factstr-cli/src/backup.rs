@@ -1,6 +1,6 @@
 //! The backup format: a header line, one line for each record, and a trailer with a checksum of the others.
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use factstr::{EventRecord, Payload, Store, SubscriberBackup};
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use crate::{
     terminal::inert_json,
 };
 
+/// A reader ignores the keys that it does not know, so one that a restore must not lose needs a new number.
 const VERSION: u64 = 1;
 /// How a backup starts, and how its last line does.
 pub const HEADER_START: &str = r#"{"factstr_backup":"#;
@@ -31,6 +32,12 @@ pub struct Parts {
     /// Leave out the registered catalog
     #[arg(long)]
     pub no_catalog: bool,
+}
+
+/// Read first, since a newer format may lay out the rest differently.
+#[derive(Deserialize)]
+struct Version {
+    factstr_backup: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -130,14 +137,11 @@ impl Decoder {
         text.longest_row = LONGEST_LINE;
         let mut decoder = Self { text, line: String::new(), line_number: 0, checksum: Checksum::default() };
         decoder.next_line()?;
-        let version = decoder.line.strip_prefix(HEADER_START).and_then(|rest| rest.split([',', '}']).next());
-        if let Some(version) =
-            version.and_then(|digits| digits.parse::<u64>().ok()).filter(|&found| found != VERSION)
-        {
-            bail!(
-                "the backup has format {version}, and this release reads format {VERSION}; use a newer release"
-            );
-        }
+        let Version { factstr_backup: version } = decoder.parse()?;
+        ensure!(
+            version == VERSION,
+            "the backup has format {version}, and this release reads format {VERSION}; use a newer release"
+        );
         let header = decoder.parse()?;
         decoder.checksum.add(&decoder.line);
         Ok((decoder, header))
