@@ -163,3 +163,11 @@ fn a_failed_export_leaves_the_earlier_file_and_the_store() {
     assert_eq!(folder.read("backup"), earlier);
     assert_eq!(folder.files(), ["backup", "store.db"]);
 }
+
+#[test]
+fn a_backup_in_format_1_is_restored_by_every_release() {
+    const BACKUP: &str = include_str!("backup-format-1.jsonl");
+    let folder = Folder::new();
+    folder.pipe(BACKUP, "import -").says("Restored 3 events");
+    assert_eq!(folder.run("export").ok(), BACKUP.replace("\r\n", "\n"));
+}

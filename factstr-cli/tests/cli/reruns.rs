@@ -66,3 +66,12 @@ fn an_id_that_repeats_in_one_file_needs_a_decision() {
     folder.pipe(&twice, &format!("{WITH_IDS} --skip-repeats")).says("Imported 2 events");
     folder.pipe(&twice, &format!("{WITH_IDS} --new-ids --store all.db")).says("Imported 3 events");
 }
+
+#[test]
+fn derived_ids_are_the_same_in_every_release() {
+    let folder = Folder::new();
+    folder.pipe("t,n\na,1\n", CSV).ok();
+    folder.pipe("t,n\na,1\n", &format!("{CSV} --source-name till-1")).ok();
+    let ids: Vec<_> = folder.records("").iter().map(|record| record.event_id.to_string()).collect();
+    assert_eq!(ids, ["1a36c24c-d8f6-8375-aea8-eb043cd25e69", "9e815eaa-16ef-8ebe-abc3-26e364e07820"]);
+}
