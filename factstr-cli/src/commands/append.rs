@@ -85,6 +85,7 @@ fn read_events() -> Result<Vec<NewEvent>> {
 fn event(mut row: Row) -> Result<NewEvent> {
     let mut event =
         NewEvent::new(row.require("event_type")?.decode::<String>()?, row.require("payload")?.payload());
+    let is_record = row.find("sequence_number").is_some();
     for field in row.fields.iter().filter(|field| field.json != "null") {
         match field.name.as_str() {
             "schema_version" => event.schema_version = field.decode()?,
@@ -92,7 +93,10 @@ fn event(mut row: Row) -> Result<NewEvent> {
             "occurred_at" => event.occurred_at = Some(field.decode()?),
             "metadata" => event.metadata = field.decode()?,
             // What `query` adds, so that its output can be appended to another store.
-            "sequence_number" | "commit_end" | "idempotency_key" => {}
+            "sequence_number" | "commit_end" | "idempotency_key" if is_record => {}
+            "idempotency_key" => {
+                bail!(field.error("a key belongs to the commit; give it as --idempotency-key"))
+            }
             _ => bail!(field.error("an event has no such field; data of your own goes into \"payload\"")),
         }
     }

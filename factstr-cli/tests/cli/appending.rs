@@ -40,6 +40,7 @@ fn a_bad_line_is_named_and_no_store_is_made() {
         (r#"{"event_type":"","payload":1}"#, "the event type is empty"),
         (r#"{"event_type":"a","payload":{"k":1,"k":2}}"#, "appears twice"),
         (r#"{"event_type":"a","payload":1,"tags":[]}"#, r#"field "tags""#),
+        (r#"{"event_type":"a","payload":1,"idempotency_key":"k"}"#, "--idempotency-key"),
         (r#"{"event_type":"a","payload":1,"metadata":[]}"#, "metadata"),
     ] {
         folder.pipe(lines(&[("fine", "1")]) + line, "append").fails(&["line 2", cause]);
