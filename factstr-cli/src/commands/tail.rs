@@ -1,4 +1,4 @@
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use factstr::EventQuery;
 
@@ -32,9 +32,14 @@ impl Tail {
         }
         let store = location.open().await?;
         let head = store.head().await?;
-        let stored = (matching.clone())
-            .with_min_sequence_number(given.min_sequence_number().unwrap_or(0))
-            .with_max_sequence_number(head.sequence_number());
+        let min = given.min_sequence_number().unwrap_or(0);
+        ensure!(
+            !self.follow || min <= head.sequence_number(),
+            "cannot follow from event {min}; the log ends at {}",
+            head.sequence_number()
+        );
+        let stored =
+            (matching.clone()).with_min_sequence_number(min).with_max_sequence_number(head.sequence_number());
 
         // Finding the start first, and reading forwards from it, keeps a long tail out of memory.
         let mut newest = store.read(&stored.clone().backwards().with_limit(self.limit));

@@ -81,6 +81,11 @@ fn following_prints_what_another_process_appends() {
 }
 
 #[test]
+fn following_from_past_the_end_of_the_log_is_refused() {
+    shop().run(r#"tail --follow {"min_sequence_number":4}"#).fails(&["the log ends at 3"]);
+}
+
+#[test]
 fn stats_count_the_events_by_type() {
     let stats = shop().run("stats").json().remove(0);
     assert_eq!((&stats["events"], &stats["commits"]), (&json!(3), &json!(3)));
