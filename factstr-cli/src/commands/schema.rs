@@ -7,8 +7,9 @@ use clap::{
 };
 use factstr::{
     CatalogOptions, ErrorKind,
-    schema::{self, Catalog, Format},
+    schema::{self, Catalog, FindingKind, Format, Report},
 };
+use serde_json::json;
 
 use crate::{
     input::{self, Text},
@@ -71,7 +72,7 @@ impl Schema {
         match self {
             Self::Check { old, new } => {
                 let report = schema::check(&read(&old)?, &read(&new)?);
-                let printed = output.text(&report.to_string());
+                let printed = print(&report, output);
                 if !report.is_safe() {
                     bail!("the change is not safe: {}", count(report.findings().len(), "finding"));
                 }
@@ -98,6 +99,23 @@ impl Schema {
             }
         }
     }
+}
+
+fn print(report: &Report, output: &mut Output) -> Result<()> {
+    if !output.asked_for_json {
+        return output.text(&report.to_string());
+    }
+    report.findings().iter().try_for_each(|finding| {
+        let row = json!({
+            "kind": if finding.kind() == FindingKind::Breaking { "breaking" } else { "unproven" },
+            "event_type": finding.event(),
+            "schema_version": finding.version(),
+            "path": finding.path(),
+            "problem": finding.problem(),
+            "fix": finding.fix(),
+        });
+        output.json(&row.to_string())
+    })
 }
 
 async fn register(location: &Location, catalog: &Catalog, options: CatalogOptions) -> Result<()> {

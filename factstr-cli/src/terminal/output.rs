@@ -40,13 +40,16 @@ pub struct Output {
     writer: BufWriter<Stdout>,
     pub is_terminal: bool,
     pub wants_tables: bool,
+    /// `--json` was given, which also turns a report into rows.
+    pub asked_for_json: bool,
 }
 
 impl Output {
     pub fn new(wants_tables: Option<bool>) -> Self {
         let is_terminal = io::stdout().is_terminal();
         let writer = BufWriter::with_capacity(64 << 10, io::stdout());
-        Self { writer, is_terminal, wants_tables: wants_tables.unwrap_or(is_terminal) }
+        let asked_for_json = wants_tables == Some(false);
+        Self { writer, is_terminal, wants_tables: wants_tables.unwrap_or(is_terminal), asked_for_json }
     }
 
     fn line(&mut self, line: &str) -> Result<()> {

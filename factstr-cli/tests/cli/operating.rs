@@ -91,6 +91,12 @@ fn schema_check_fails_on_a_breaking_change() {
     folder.write("new.json", catalog("number"));
     assert!(folder.run("schema check old.json new.json").ok().starts_with("safe"));
     assert!(folder.run("schema check new.json old.json").ends(1, &["not safe"]).stdout.contains("cents"));
+    assert!(folder.run("schema check old.json new.json --json").json().is_empty());
+    let finding = folder.run("schema check new.json old.json --json").ends(1, &[]).rows().remove(0);
+    assert_eq!(
+        [&finding["kind"], &finding["event_type"], &finding["path"]],
+        ["breaking", "deposited", "/cents"]
+    );
     folder.run("schema check old.json missing.json").fails(&["missing.json"]);
 }
 
