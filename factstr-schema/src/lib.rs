@@ -30,8 +30,8 @@ mod schema;
 mod shape;
 mod validate;
 
-pub use catalog::{Catalog, CatalogError, Component, ComponentKind, EventSchema};
+pub use catalog::{Catalog, CatalogError, CatalogValidator, Component, ComponentKind, EventSchema, Mismatch};
 pub use check::{Finding, FindingKind, Report, check};
 pub use export::{ExportError, ExportedFile, Format, UnknownFormat, export, write_files};
 pub use schema::SchemaError;
-pub use validate::{CatalogValidator, Mismatch, Validator, Violation};
+pub use validate::{Validator, Violation};

@@ -3,11 +3,13 @@
 mod component;
 mod event;
 pub(crate) mod file;
+mod validator;
 
 use std::collections::HashSet;
 
 pub use component::{Component, ComponentKind};
 pub use event::EventSchema;
+pub use validator::{CatalogValidator, Mismatch};
 
 use crate::{SchemaError, Validator};
 

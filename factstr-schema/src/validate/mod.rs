@@ -1,6 +1,5 @@
 //! Holds payloads to schemas.
 
-mod catalog;
 mod guards;
 mod violation;
 
@@ -9,7 +8,6 @@ use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
-pub use catalog::{CatalogValidator, Mismatch};
 pub use violation::Violation;
 
 use crate::SchemaError;

@@ -31,13 +31,13 @@ impl Violation {
         &self.rule
     }
 
-    pub(super) fn repeated_field(field: &str, former_name: &str) -> Self {
+    pub(crate) fn repeated_field(field: &str, former_name: &str) -> Self {
         let expectation = format!("repeats the field {field:?} under a former name");
         Self { path: step(former_name), rule: "alias".to_owned(), expectation }
     }
 
     /// Points at the name that the payload used for a top-level field.
-    pub(super) fn rename(&mut self, field: &str, former_name: &str) {
+    pub(crate) fn rename(&mut self, field: &str, former_name: &str) {
         let rest =
             self.path.strip_prefix(&step(field)).filter(|rest| rest.is_empty() || rest.starts_with('/'));
         if let Some(rest) = rest {

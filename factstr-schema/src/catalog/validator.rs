@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
-use super::{Validator, Violation};
-use crate::{Catalog, CatalogError};
+use super::{Catalog, CatalogError};
+use crate::{Validator, Violation};
 
 /// Why a record does not fit a catalog.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
