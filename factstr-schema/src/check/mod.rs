@@ -51,6 +51,7 @@ pub fn check(old: &Catalog, new: &Catalog) -> Report {
             };
             findings.extend(problems.into_iter().map(|problem| Finding::new(name, event.version(), problem)));
         }
+        findings.extend(lost_upgrade(event, new));
     }
     Report { findings }
 }
@@ -66,6 +67,25 @@ fn removed(name: &str, old: &EventSchema, new: &Catalog) -> Problem {
         Problem::breaking("this event was removed")
             .fixed_by("keep the event; if it was renamed, give the new one the old name as an alias")
     }
+}
+
+/// Handlers see only the newest version, so an older one that no longer leads to it is passed over.
+fn lost_upgrade(old: &EventSchema, new: &Catalog) -> Option<Finding> {
+    let (name, version) = old.upgrade_from()?;
+    // If either entry is gone, that is a finding already.
+    let (source, target) = (new.event(name, version)?, new.event(old.name(), old.version())?);
+    let chain = std::iter::successors(Some(target), |link| {
+        let (name, version) = link.upgrade_from()?;
+        new.event(name, version)
+    });
+    // A chain in a file may be a loop.
+    if chain.take(new.events().len()).any(|link| std::ptr::eq(link, source)) {
+        return None;
+    }
+    let text = format!("it is no longer upgraded to {:?} version {}", old.name(), old.version());
+    let problem =
+        Problem::breaking(text).fixed_by("keep the upgrade for as long as the log has this version");
+    Some(Finding::new(name, version, problem))
 }
 
 fn changed_ids(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {
