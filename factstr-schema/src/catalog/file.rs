@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
-use super::{Catalog, CatalogError, Component, EventSchema};
+use super::{Catalog, CatalogError, Component, ComponentKind, EventSchema};
 
 pub(super) const FORMAT: u64 = 1;
 
@@ -18,7 +18,7 @@ struct Header {
 struct Contents {
     events: Vec<EventSchema>,
     #[serde(default)]
-    components: Vec<Component>,
+    components: Vec<Value>,
 }
 
 #[derive(Serialize)]
@@ -37,7 +37,17 @@ pub(super) fn read(text: &str) -> Result<Catalog, CatalogError> {
         return Err(CatalogError::UnsupportedFormat { format });
     }
     let Contents { events, components } = serde_json::from_str(text).map_err(malformed)?;
-    Catalog::new(events, components)
+    let known = (1..).zip(components).filter(|(_, component)| !is_of_a_later_kind(component));
+    let components = known.map(|(number, component)| {
+        serde_json::from_value(component)
+            .map_err(|error| CatalogError::Malformed { reason: format!("component {number}: {error}") })
+    });
+    Catalog::new(events, components.collect::<Result<Vec<_>, _>>()?)
+}
+
+/// Every writer reads a store's registered catalog, so a kind that a later release adds must not stop this one.
+fn is_of_a_later_kind(component: &Value) -> bool {
+    component.get("kind").is_some_and(|kind| kind.is_string() && ComponentKind::deserialize(kind).is_err())
 }
 
 pub(super) fn write(catalog: &Catalog) -> String {

@@ -20,7 +20,7 @@ pub enum CatalogError {
     /// The text is not JSON, or not laid out as a catalog.
     #[error("not a valid catalog: {reason}")]
     Malformed {
-        /// What is wrong, with line and column.
+        /// What is wrong, and where.
         reason: String,
     },
     /// The file's `format` is not one that this release reads.
@@ -120,7 +120,7 @@ impl Catalog {
         Ok(Self { events, components })
     }
 
-    /// Reads a catalog file. A byte order mark and unknown keys are ignored.
+    /// Reads a catalog file. A byte order mark, unknown keys and components of unknown kinds are ignored.
     ///
     /// # Errors
     ///

@@ -48,10 +48,26 @@ fn a_field_alias_cannot_stand_for_two_fields() {
 }
 
 #[test]
+fn what_a_later_release_may_add_to_the_file_is_ignored() {
+    let text = json!({
+        "format": 1,
+        "later": true,
+        "events": [{"name": "Happened", "version": 1, "schema": true, "later": true}],
+        "components": [{"kind": "later", "reads": 1}, {"kind": "command", "name": "Open", "later": true}],
+    });
+    let known = Catalog::new([event(json!(true))], [Component::new(ComponentKind::Command, "Open")]);
+    assert_eq!(Catalog::from_json(&text.to_string()).unwrap(), known.unwrap());
+}
+
+#[test]
 fn a_bad_file_is_refused_with_cause_and_place() {
     for (text, expected) in [
         ("", "line 1"),
         ("7", "an object with `format` and `events`"),
+        (
+            r#"{"format": 1, "events": [], "components": [{"name": "C"}]}"#,
+            "component 1: missing field `kind`",
+        ),
         (r#"{"events": []}"#, "missing field `format`"),
         (r#"{"format": 2, "events": "laid out differently"}"#, "has format 2"),
         (
