@@ -43,7 +43,7 @@ impl fmt::Display for ComponentKind {
 /// let deposit = Component::new(ComponentKind::Command, "Deposit").decides_on("Account").emits("Deposited");
 /// assert!(deposit.emitted_events().eq(["Deposited"]));
 /// ```
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(expecting = "a component with a kind and a name")]
 pub struct Component {
     kind: ComponentKind,

@@ -23,7 +23,7 @@ type Groups = BTreeMap<String, BTreeSet<String>>;
 ///     .with_upgrade_from("Moved", 1);
 /// assert!(event.ids().eq([("account_id", "from"), ("account_id", "to")]));
 /// ```
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(expecting = "an event with a name, a version and a schema")]
 pub struct EventSchema {
     name: String,
@@ -44,7 +44,7 @@ pub struct EventSchema {
     schema: Value,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Predecessor {
     name: String,
     version: u32,

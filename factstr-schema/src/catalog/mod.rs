@@ -19,12 +19,14 @@ use crate::{SchemaError, Validator};
 pub enum CatalogError {
     /// The text is not JSON, or not laid out as a catalog.
     #[error("not a valid catalog: {reason}")]
+    #[non_exhaustive]
     Malformed {
         /// What is wrong, and where.
         reason: String,
     },
     /// The file's `format` is not one that this release reads.
     #[error("the catalog has format {format}, but this release of factstr reads format {}", file::FORMAT)]
+    #[non_exhaustive]
     UnsupportedFormat {
         /// The format that the file states.
         format: u64,
@@ -33,6 +35,7 @@ pub enum CatalogError {
     #[error(
         "two different events are stored as {event:?} version {version}; rename one or raise its version"
     )]
+    #[non_exhaustive]
     Duplicate {
         /// The stored name, which may be an alias of either entry.
         event: String,
@@ -41,6 +44,7 @@ pub enum CatalogError {
     },
     /// A former field name could stand for more than one field.
     #[error("event {event:?} version {version}: the field alias {alias:?} stands for more than one field")]
+    #[non_exhaustive]
     AmbiguousAlias {
         /// The event's stored name.
         event: String,
@@ -51,6 +55,7 @@ pub enum CatalogError {
     },
     /// An event's schema cannot be used.
     #[error("event {event:?} version {version}: {error}")]
+    #[non_exhaustive]
     InvalidSchema {
         /// The event's stored name.
         event: String,
@@ -61,6 +66,7 @@ pub enum CatalogError {
     },
     /// A component's schema cannot be used.
     #[error("component {component:?}: {error}")]
+    #[non_exhaustive]
     InvalidComponentSchema {
         /// The component's name.
         component: String,
@@ -80,7 +86,7 @@ pub enum CatalogError {
 /// assert_eq!(Catalog::from_json(&catalog.to_json())?, catalog);
 /// # Ok::<(), factstr_schema::CatalogError>(())
 /// ```
-#[derive(Debug, Clone, PartialEq, Default)]
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct Catalog {
     events: Vec<EventSchema>,
     components: Vec<Component>,

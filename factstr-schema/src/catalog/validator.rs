@@ -16,6 +16,7 @@ pub enum Mismatch {
     UnknownType,
     /// The event type is known, but not in this version.
     #[error("the catalog has no such version of this event type, only {known:?}")]
+    #[non_exhaustive]
     UnknownVersion {
         /// The versions that the catalog has, in ascending order.
         known: Vec<u32>,

@@ -84,6 +84,7 @@ pub struct UnknownFormat(String);
 pub enum ExportError {
     /// An event's schema cannot be turned into types.
     #[error("cannot export event {event:?} version {version}: {reason}")]
+    #[non_exhaustive]
     Unsupported {
         /// The event's stored name.
         event: String,
@@ -94,6 +95,7 @@ pub enum ExportError {
     },
     /// A file or folder cannot be written.
     #[error("cannot write {}: {error}", .path.display())]
+    #[non_exhaustive]
     Write {
         /// The file or folder.
         path: PathBuf,

@@ -35,7 +35,7 @@ fn the_file_is_the_same_in_whatever_order_the_entries_arrive() {
 fn two_different_events_cannot_share_a_stored_name_and_version() {
     for rival in [event(json!(false)), EventSchema::new("Renamed", 1, json!(true)).with_alias("Happened")] {
         let error = Catalog::new([event(json!(true)), rival], []).unwrap_err();
-        assert_eq!(error, CatalogError::Duplicate { event: "Happened".into(), version: 1 });
+        assert!(matches!(error, CatalogError::Duplicate { event, version: 1, .. } if event == "Happened"));
     }
 }
 
@@ -102,8 +102,6 @@ fn records_are_validated_under_former_names_too() {
     assert_eq!(broken(json!({"sum": "1"})), "/sum type");
     assert_eq!(broken(json!({"sum": 1, "amount": 1})), "/sum alias");
     assert_eq!(validator.validate("Other", 1, &json!({})), Err(Mismatch::UnknownType));
-    assert_eq!(
-        validator.validate("Occurred", 2, &json!({})),
-        Err(Mismatch::UnknownVersion { known: vec![1] })
-    );
+    let later = validator.validate("Occurred", 2, &json!({}));
+    assert!(matches!(later, Err(Mismatch::UnknownVersion { known, .. }) if known == [1]));
 }
