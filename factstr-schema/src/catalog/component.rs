@@ -40,8 +40,8 @@ impl fmt::Display for ComponentKind {
 /// ```
 /// use factstr_schema::{Component, ComponentKind};
 ///
-/// let deposit = Component::new(ComponentKind::Command, "Deposit").decides_on("Account").emits("Deposited");
-/// assert!(deposit.emitted_events().eq(["Deposited"]));
+/// let deposit = Component::new(ComponentKind::Command, "Deposit").with_decides_on("Account").with_emits("Deposited");
+/// assert!(deposit.emits().eq(["Deposited"]));
 /// ```
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(expecting = "a component with a kind and a name")]
@@ -99,21 +99,21 @@ impl Component {
 
     /// Adds an event that the component reads, by stored name.
     #[must_use]
-    pub fn reads(mut self, event_name: impl Into<String>) -> Self {
+    pub fn with_reads(mut self, event_name: impl Into<String>) -> Self {
         self.reads.insert(event_name.into());
         self
     }
 
     /// Adds an event that the component emits, by stored name.
     #[must_use]
-    pub fn emits(mut self, event_name: impl Into<String>) -> Self {
+    pub fn with_emits(mut self, event_name: impl Into<String>) -> Self {
         self.emits.insert(event_name.into());
         self
     }
 
     /// Adds an aggregate or projection on which a command decides.
     #[must_use]
-    pub fn decides_on(mut self, state_name: impl Into<String>) -> Self {
+    pub fn with_decides_on(mut self, state_name: impl Into<String>) -> Self {
         self.decides_on.insert(state_name.into());
         self
     }
@@ -144,17 +144,17 @@ impl Component {
     }
 
     /// The names of the events that it reads, sorted.
-    pub fn read_events(&self) -> impl Iterator<Item = &str> {
+    pub fn reads(&self) -> impl Iterator<Item = &str> {
         self.reads.iter().map(String::as_str)
     }
 
     /// The names of the events that it emits, sorted.
-    pub fn emitted_events(&self) -> impl Iterator<Item = &str> {
+    pub fn emits(&self) -> impl Iterator<Item = &str> {
         self.emits.iter().map(String::as_str)
     }
 
     /// The names of the states on which it decides, sorted.
-    pub fn states(&self) -> impl Iterator<Item = &str> {
+    pub fn decides_on(&self) -> impl Iterator<Item = &str> {
         self.decides_on.iter().map(String::as_str)
     }
 }

@@ -20,7 +20,7 @@ type Groups = BTreeMap<String, BTreeSet<String>>;
 /// let event = EventSchema::new("Transferred", 2, json!({"type": "object"}))
 ///     .with_id("account_id", "from")
 ///     .with_id("account_id", "to")
-///     .with_upgrade_from("Moved", 1);
+///     .with_upgrades_from("Moved", 1);
 /// assert!(event.ids().eq([("account_id", "from"), ("account_id", "to")]));
 /// ```
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,7 +103,7 @@ impl EventSchema {
 
     /// Sets the previous link of the upgrade chain, which may be stored under another name.
     #[must_use]
-    pub fn with_upgrade_from(mut self, name: impl Into<String>, version: u32) -> Self {
+    pub fn with_upgrades_from(mut self, name: impl Into<String>, version: u32) -> Self {
         self.upgrades_from = Some(Predecessor { name: name.into(), version });
         self
     }
@@ -149,7 +149,7 @@ impl EventSchema {
     }
 
     /// The stored name and version that this version is upgraded from.
-    pub fn upgrade_from(&self) -> Option<(&str, u32)> {
+    pub fn upgrades_from(&self) -> Option<(&str, u32)> {
         self.upgrades_from.as_ref().map(|previous| (previous.name.as_str(), previous.version))
     }
 

@@ -71,11 +71,11 @@ fn removed(name: &str, old: &EventSchema, new: &Catalog) -> Problem {
 
 /// Handlers see only the newest version, so an older one that no longer leads to it is passed over.
 fn lost_upgrade(old: &EventSchema, new: &Catalog) -> Option<Finding> {
-    let (name, version) = old.upgrade_from()?;
+    let (name, version) = old.upgrades_from()?;
     // If either entry is gone, that is a finding already.
     let (source, target) = (new.event(name, version)?, new.event(old.name(), old.version())?);
     let chain = std::iter::successors(Some(target), |link| {
-        let (name, version) = link.upgrade_from()?;
+        let (name, version) = link.upgrades_from()?;
         new.event(name, version)
     });
     // A chain in a file may be a loop.

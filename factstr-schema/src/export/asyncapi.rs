@@ -79,8 +79,8 @@ fn operations(catalog: &Catalog, keyed: &[(String, &EventSchema)]) -> Keywords {
     };
     add("log", "send", None, catalog.events().iter().map(EventSchema::name).collect());
     for component in catalog.components() {
-        add(component.name(), "send", component.description(), component.emitted_events().collect());
-        add(component.name(), "receive", component.description(), component.read_events().collect());
+        add(component.name(), "send", component.description(), component.emits().collect());
+        add(component.name(), "receive", component.description(), component.reads().collect());
     }
     operations
 }

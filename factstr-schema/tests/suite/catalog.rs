@@ -14,12 +14,15 @@ fn the_file_is_the_same_in_whatever_order_the_entries_arrive() {
             .with_alias("OldB")
             .with_field_alias("to", "target")
             .with_type_name("bank::B")
-            .with_upgrade_from("B", 2),
+            .with_upgrades_from("B", 2),
         EventSchema::new("B", 2, json!(true)),
         EventSchema::new("A", 1, json!({})),
     ];
     let open = Component::new(ComponentKind::Command, "Open");
-    let components = [open.clone().emits("B").with_schema(json!({})), open.emits("A").decides_on("Account")];
+    let components = [
+        open.clone().with_emits("B").with_schema(json!({})),
+        open.with_emits("A").with_decides_on("Account"),
+    ];
     let catalog = Catalog::new(events.clone(), components.clone()).unwrap();
     let shuffled =
         Catalog::new(events.iter().rev().chain(&events).cloned(), components.into_iter().rev()).unwrap();

@@ -167,11 +167,11 @@ fn events_and_versions_may_be_added_or_renamed_but_not_removed() {
 fn an_upgrade_may_take_more_steps_but_not_be_dropped() {
     let version = |name, version| EventSchema::new(name, version, json!({"type": "object"}));
     let with = |later: &[EventSchema]| Catalog::new([later, &[version("A", 1)]].concat(), []).unwrap();
-    let upgrading = |name, number| version("B", 3).with_upgrade_from(name, number);
+    let upgrading = |name, number| version("B", 3).with_upgrades_from(name, number);
     let old = with(&[upgrading("A", 1)]);
 
     assert!(check(&old, &old).is_safe());
-    assert!(check(&old, &with(&[version("B", 2).with_upgrade_from("A", 1), upgrading("B", 2)])).is_safe());
+    assert!(check(&old, &with(&[version("B", 2).with_upgrades_from("A", 1), upgrading("B", 2)])).is_safe());
     for new in [version("B", 3), upgrading("B", 3)] {
         let report = check(&old, &with(&[new])).to_string();
         assert!(report.starts_with("breaking: A version 1: it is no longer upgraded to \"B\""), "{report}");

@@ -76,8 +76,8 @@ fn text_stays_text_in_markdown_and_mermaid() {
     let odd = "<b>\"]|`\n```";
     let schema = json!({"type": "object", "properties": {odd: {"type": "string", "description": odd}}});
     let components = [
-        Component::new(ComponentKind::Command, "open_account").emits(odd),
-        Component::new(ComponentKind::ReadModel, odd).reads(odd).with_description("- item\n\n1. item"),
+        Component::new(ComponentKind::Command, "open_account").with_emits(odd),
+        Component::new(ComponentKind::ReadModel, odd).with_reads(odd).with_description("- item\n\n1. item"),
     ];
     let catalog =
         Catalog::new([EventSchema::new(odd, 1, schema).with_description("# [a](b)")], components).unwrap();

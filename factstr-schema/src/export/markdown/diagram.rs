@@ -6,7 +6,7 @@ use super::is_inside_word;
 use crate::{Catalog, ComponentKind, EventSchema};
 
 pub(super) fn render(catalog: &Catalog) -> String {
-    let named = catalog.components().iter().flat_map(|each| each.emitted_events().chain(each.read_events()));
+    let named = catalog.components().iter().flat_map(|each| each.emits().chain(each.reads()));
     let all = catalog.events().iter().map(EventSchema::name).chain(named);
     let events: BTreeSet<&str> = all.map(|name| current_name(catalog, name)).collect();
     let node = |name| format!("e{}", events.range(..current_name(catalog, name)).count());
@@ -19,8 +19,8 @@ pub(super) fn render(catalog: &Catalog) -> String {
             ComponentKind::Command => format!("c{number}[/\"{name}\"/]"),
             kind => format!("c{number}[\"{name} ({kind})\"]"),
         });
-        lines.extend(component.emitted_events().map(|event| format!("c{number} --> {}", node(event))));
-        lines.extend(component.read_events().map(|event| format!("{} --> c{number}", node(event))));
+        lines.extend(component.emits().map(|event| format!("c{number} --> {}", node(event))));
+        lines.extend(component.reads().map(|event| format!("{} --> c{number}", node(event))));
     }
     lines.dedup();
     let lines: String = lines.iter().map(|line| format!("    {line}\n")).collect();

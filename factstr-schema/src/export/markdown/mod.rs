@@ -45,10 +45,10 @@ fn event(catalog: &Catalog, model: &Model<'_>, event: &EventSchema, payload: &De
         ),
         (
             "Upgraded from",
-            event.upgrade_from().iter().map(|(name, v)| format!("{name} version {v}")).collect(),
+            event.upgrades_from().iter().map(|(name, v)| format!("{name} version {v}")).collect(),
         ),
-        ("Emitted by", those(|each| each.emitted_events().collect())),
-        ("Read by", those(|each| each.read_events().collect())),
+        ("Emitted by", those(|each| each.emits().collect())),
+        ("Read by", those(|each| each.reads().collect())),
     ]);
     let title = format!("### {}, version {}", text(event.name()), event.version());
     [title, about(payload), facts, body(model, &payload.body)]
@@ -62,9 +62,9 @@ fn component(component: &Component) -> [String; 3] {
     let facts = facts([
         ("Ids", component.ids().collect()),
         ("Input", input),
-        ("Decides on", component.states().collect()),
-        ("Emits", component.emitted_events().collect()),
-        ("Reads", component.read_events().collect()),
+        ("Decides on", component.decides_on().collect()),
+        ("Emits", component.emits().collect()),
+        ("Reads", component.reads().collect()),
     ]);
     [
         format!("### {} ({})", text(component.name()), component.kind()),
