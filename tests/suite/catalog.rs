@@ -41,9 +41,9 @@ fn a_domain_yields_every_version_and_who_uses_it() {
     );
     assert_eq!((part("Refund").schema().is_some(), part("Transfer").schema().is_some()), (true, false));
     assert!(
-        part("Transfer").states().eq(["account"])
-            && part("Transfer").emitted_events().eq(["posted"])
-            && part("auditor").read_events().eq(["posted"])
+        part("Transfer").decides_on().eq(["account"])
+            && part("Transfer").emits().eq(["posted"])
+            && part("auditor").reads().eq(["posted"])
     );
     assert_eq!(part("balances").kind(), ComponentKind::ReadModel);
     assert_eq!(

@@ -99,7 +99,7 @@ impl Domain {
 
     pub(crate) fn add_reader(&mut self, reader: Component, events: Shape) {
         let events = events.types();
-        self.components.push(events.iter().fold(reader, |reader, event| reader.reads(event.name)));
+        self.components.push(events.iter().fold(reader, |reader, event| reader.with_reads(event.name)));
         self.events.extend(events);
     }
 }
@@ -122,11 +122,11 @@ pub fn add_command(
     let mut command =
         schema.into_iter().fold(component(ComponentKind::Command, name, doc), Component::with_schema);
     for state in states.iter().flatten() {
-        command = command.decides_on(state.name);
+        command = command.with_decides_on(state.name);
         domain.add_state(state);
     }
     let events = emits.types();
-    domain.components.push(events.iter().fold(command, |command, event| command.emits(event.name)));
+    domain.components.push(events.iter().fold(command, |command, event| command.with_emits(event.name)));
     domain.events.extend(events);
 }
 
@@ -137,7 +137,7 @@ fn describe(event: &EventType) -> EventSchema {
         entry = entry.with_description(event.doc);
     }
     if let Some(previous) = event.previous {
-        entry = entry.with_upgrade_from(previous.name, previous.version);
+        entry = entry.with_upgrades_from(previous.name, previous.version);
     }
     for id in event.ids {
         entry = id.names.iter().fold(entry, |entry, field| entry.with_id(id.kind, *field));
