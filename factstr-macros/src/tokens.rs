@@ -104,7 +104,9 @@ pub(crate) fn type_name(kind: &Type) -> Option<&Ident> {
 }
 
 pub(crate) fn same_type(left: &Type, right: &Type) -> bool {
-    bare(left).to_token_stream().to_string() == bare(right).to_token_stream().to_string()
+    let spelling = |kind| bare(kind).to_token_stream().to_string();
+    // Each handler is held to all the others, and spelling a type out is slow.
+    type_name(left) == type_name(right) && spelling(left) == spelling(right)
 }
 
 /// Spells out `Self`, for types that are copied to where it would mean something else.

@@ -28,9 +28,7 @@ pub(crate) fn expand(
         .iter()
         .map(|Handler { output, .. }| quote!(<#output as #runtime::Decision>::Failure))
         .collect();
-    let first_failure = failures
-        .iter()
-        .fold(quote!(#runtime::Never), |so_far, next| quote!(<#so_far as #runtime::Failure>::Or<#next>));
+    let first_failure = first_failure(runtime, &failures);
     let (doc, serde) = (
         format!("Any command of `{aggregate}`. A store executes it like the command inside."),
         runtime.text("serde"),
@@ -49,8 +47,6 @@ pub(crate) fn expand(
         }
 
         const _: () = {
-            type __Error = <#first_failure as #runtime::Failure>::Error;
-
             #(
                 #[automatically_derived]
                 impl ::core::convert::From<#commands> for #name {
@@ -60,12 +56,14 @@ pub(crate) fn expand(
                 }
             )*
 
-            // The `for` defers the bounds: handlers with unrelated errors only make this enum no command.
+            // The error is a parameter, so the compiler works it out once and not in every bound. That also defers
+            // the bounds: handlers with unrelated errors only make this enum no command.
             #[automatically_derived]
             #[allow(private_bounds)]
-            impl #runtime::Command for #name
+            impl<__Error: ::core::marker::Send> #runtime::Command for #name
             where
-                #(for<'__a> #failures: #runtime::Lift<__Error>,)*
+                #first_failure: #runtime::Failure<Error = __Error>,
+                #(#failures: #runtime::Lift<__Error>,)*
             {
                 type Error = __Error;
                 const EMITS: #runtime::Shape = #runtime::Shape::Many(&[#(<#commands as #runtime::Command>::EMITS),*]);
@@ -98,5 +96,18 @@ pub(crate) fn expand(
                 }
             }
         };
+    }
+}
+
+/// The first of these that has an error. The compiler's work grows with the nesting, so they form a balanced tree.
+fn first_failure(runtime: &Runtime, failures: &[TokenStream]) -> TokenStream {
+    match failures {
+        [] => quote!(#runtime::Never),
+        [only] => only.clone(),
+        _ => {
+            let (left, right) = failures.split_at(failures.len() / 2);
+            let (left, right) = (first_failure(runtime, left), first_failure(runtime, right));
+            quote!(<#left as #runtime::Failure>::Or<#right>)
+        }
     }
 }
