@@ -34,10 +34,11 @@ impl SerdeOptions {
 
     /// The value of `key = "..."`, or of `key(direction = "...")`.
     fn towards(&self, key: &str, direction: &str) -> Option<String> {
-        match self.find(&[key])? {
+        // Each direction may have an entry of its own.
+        self.0.iter().filter(|entry| entry.path().is_ident(key)).find_map(|entry| match entry {
             Meta::List(list) => Self(entries(list).into_iter().collect()).all(direction).pop(),
             _ => self.all(key).pop(),
-        }
+        })
     }
 
     pub(super) fn text(&self, key: &str) -> Option<String> {
