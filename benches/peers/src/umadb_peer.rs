@@ -79,8 +79,10 @@ impl Bank {
 impl System for Bank {
     async fn open(place: &Place) -> Result<Self> {
         let Place::Folder(folder) = place else { return Err("this system needs a folder".into()) };
-        let options = StorageOptions::default().db_path(folder).page_cache_max_mb(PAGE_CACHE_MB);
-        let mvcc = Arc::new(Mvcc::new(false, options)?);
+        let options = StorageOptions::default().db_path(folder);
+        // The cache speeds up concurrent commands but slows the bulk load, which alone starts without a log.
+        let cache_mb = if options.db_path.exists() { PAGE_CACHE_MB } else { 0 };
+        let mvcc = Arc::new(Mvcc::new(false, options.page_cache_max_mb(cache_mb))?);
         let db = UmaDb::from_arc(mvcc.clone());
         let (requests, queue) = mpsc::channel(MAX_WAITING);
         let writer =
