@@ -104,6 +104,10 @@ impl ErrorKind {
     }
 }
 
+pub(crate) fn closed() -> Error {
+    ErrorKind::Closed.error("the store is closed")
+}
+
 impl Error {
     /// Makes an error, for use in a [`Backend`](crate::backend::Backend) of your own.
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {

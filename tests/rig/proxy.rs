@@ -38,7 +38,14 @@ pub fn contains(bytes: &[u8], text: &str) -> bool {
 
 /// Whether a request ends a transaction of the store's.
 pub fn is_commit(request: &[u8]) -> bool {
-    contains(request, "; COMMIT") || contains(request, ".factstr_append(")
+    contains(request, "; COMMIT") || binds(request, 18)
+}
+
+/// Whether a request runs a statement with this many binary parameters, since a prepared one has no text.
+/// `factstr_append` has 18, and the insert under the lock has 12.
+pub fn binds(request: &[u8], parameters: u8) -> bool {
+    let formats = [&[0, parameters], &[0, 1].repeat(parameters.into())[..], &[0, parameters]].concat();
+    request.windows(formats.len()).any(|window| window == formats)
 }
 
 impl Proxy {

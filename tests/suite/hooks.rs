@@ -104,3 +104,15 @@ async fn committed_events_are_observed_in_order(place: &Place) {
     futures_util::future::join_all(appends.map(|append| store.append_with(append))).await;
     assert_eq!(commits.all(), [[1, 2], [3, 4]]);
 }
+
+#[tokio::test]
+async fn a_hooks_condition_sees_the_earlier_commits_of_an_import() {
+    let unique = |mut draft: Draft| async move {
+        draft.require(&having(draft.events()[0].payload.clone()), None)?;
+        Ok(draft)
+    };
+    let store = Store::builder().before_append(unique).open("memory:").await.unwrap();
+    let claim = |name: &str| event("claimed", json!({"name": name})).to_vec();
+    assert_fails!(store.import([claim("ada"), claim("ada")]).await, InvalidInput, "earlier commit");
+    store.import([claim("ada"), claim("bob")]).await.unwrap();
+}

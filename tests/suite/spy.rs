@@ -9,9 +9,12 @@ use std::{
 };
 
 use factstr::{Error, backend::*};
+use tokio::sync::watch;
 
 pub struct Spy {
     inner: Arc<dyn Backend>,
+    reads: AtomicUsize,
+    held: watch::Sender<bool>,
     records_read: AtomicUsize,
     transactions: AtomicUsize,
     credulous: bool,
@@ -19,12 +22,32 @@ pub struct Spy {
 
 impl Spy {
     pub fn new(inner: Arc<dyn Backend>) -> Self {
-        Self { inner, records_read: 0.into(), transactions: 0.into(), credulous: false }
+        Self {
+            inner,
+            reads: 0.into(),
+            held: watch::Sender::new(false),
+            records_read: 0.into(),
+            transactions: 0.into(),
+            credulous: false,
+        }
     }
 
     /// Broken on purpose: it offers to check conditions itself, and stores everything.
     pub fn credulous(inner: Arc<dyn Backend>) -> Self {
         Self { credulous: true, ..Self::new(inner) }
+    }
+
+    pub fn reads(&self) -> usize {
+        self.reads.load(Ordering::SeqCst)
+    }
+
+    /// Makes reads wait until they are released.
+    pub fn hold_reads(&self) {
+        self.held.send_replace(true);
+    }
+
+    pub fn release_reads(&self) {
+        self.held.send_replace(false);
     }
 
     /// Outside transactions.
@@ -40,6 +63,8 @@ impl Spy {
 #[async_trait]
 impl Backend for Spy {
     async fn read(&self, scans: &[Scan]) -> Result<Reading, Error> {
+        self.reads.fetch_add(1, Ordering::SeqCst);
+        self.held.subscribe().wait_for(|held| !held).await.map(drop).unwrap();
         let reading = self.inner.read(scans).await?;
         let pages = scans.iter().zip(&reading.pages).filter(|(scan, _)| scan.needs_payloads);
         self.records_read.fetch_add(pages.map(|(_, page)| page.len()).sum(), Ordering::SeqCst);

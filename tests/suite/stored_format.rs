@@ -81,3 +81,12 @@ async fn a_checkpoint_keeps_the_fields_of_a_later_release() {
     run().await;
     assert_eq!(only_entry(&place, "subscriber").await.1["later"], json!({"limit": 5}));
 }
+
+#[tokio::test]
+async fn an_unknown_rule_of_the_catalog_is_refused() {
+    let backend = std::sync::Arc::new(backend::MemoryBackend::new());
+    let mut transaction = backend::Backend::begin(&*backend).await.unwrap();
+    transaction.set_settings(r#"{"catalog":{"digest":"0","strict":false,"later":true}}"#).await.unwrap();
+    transaction.commit().await.unwrap();
+    assert_fails!(Store::builder().open_backend(backend).await, Incompatible);
+}

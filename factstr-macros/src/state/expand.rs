@@ -30,6 +30,8 @@ impl State {
             generates_enum.then(|| command::set::expand(runtime, &self.command_enum, &self.ident, handlers));
         let (required, is_aggregate) =
             (signature::require_events(runtime, &self.folds), self.role == Role::Aggregate);
+        let reads_only_events =
+            self.folds.iter().all(|fold| signature::parameters(&fold.signature).count() == 1);
         quote! {
             #required
             #event_enum
@@ -45,6 +47,7 @@ impl State {
                     is_aggregate: #is_aggregate,
                     id: #id,
                     events: <#event as #runtime::Event>::SHAPE,
+                    reads_only_events: #reads_only_events,
                     snapshots: #snapshots,
                     type_id: ::core::any::TypeId::of::<Self>,
                     empty: #runtime::empty::<Self>,

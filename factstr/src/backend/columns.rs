@@ -2,11 +2,13 @@
 
 use uuid::Uuid;
 
-use super::FORMAT_VERSION;
 use crate::{
     EventRecord, Metadata, Payload, Timestamp,
     error::{Error, ErrorKind, Result},
 };
+
+/// The version of the stored format that this release writes and the newest that it opens.
+const FORMAT_VERSION: i64 = 1;
 
 pub(super) struct Columns<'a> {
     pub(super) sequence_number: i64,
@@ -58,7 +60,7 @@ pub(super) fn signed(number: impl TryInto<i64>) -> i64 {
 }
 
 pub(super) fn check_format(place: &str, found: i64) -> Result<()> {
-    if found == i64::from(FORMAT_VERSION) {
+    if found == FORMAT_VERSION {
         return Ok(());
     }
     Err(ErrorKind::Incompatible.error(format_args!(

@@ -11,25 +11,27 @@ mod memory;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 mod scan;
+#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
+mod skim;
 #[cfg(feature = "sqlite")]
 pub mod sqlite;
 
 use std::ops::RangeInclusive;
 
 pub use async_trait::async_trait;
+#[doc(hidden)]
 pub use guarded::{Guard, GuardedGroup, GuardedOutcome, Requirement};
 pub use location::{OpenOptions, open};
 pub use memory::MemoryBackend;
 pub use scan::{Reading, Scan, Selection};
 use serde_json::Value;
+#[doc(hidden)]
+pub use skim::Skim;
 
 use crate::{
     EventRecord,
     error::{Error, ErrorKind, Result},
 };
-
-/// The version of the stored format that this release writes and the newest that it opens.
-pub const FORMAT_VERSION: u32 = 1;
 
 /// Where a store keeps its data. Implement it with [`macro@async_trait`].
 ///
@@ -62,13 +64,23 @@ pub trait Backend: Send + Sync + 'static {
         Ok(None)
     }
 
+    // The hidden methods are shortcuts of the built-in backends, and no part of the API.
+
+    /// The events after `after`, up to `through`; or `None`, to have them read as whole records.
+    #[doc(hidden)]
+    async fn skim(&self, _after: u64, _through: u64) -> Result<Option<Skim>> {
+        Ok(None)
+    }
+
     /// Whether [`append_guarded`](Self::append_guarded) is worth trying: true where round trips are dear.
+    #[doc(hidden)]
     fn prefers_guarded_appends(&self) -> bool {
         false
     }
 
     /// Checks the guards and stores what they allow, in one step under the write lock. Whatever is not
     /// stored goes through [`begin`](Self::begin), so storing nothing is always right.
+    #[doc(hidden)]
     async fn append_guarded(&self, _group: &GuardedGroup) -> Result<GuardedOutcome> {
         Ok(GuardedOutcome::new(0, 0))
     }

@@ -18,6 +18,9 @@ use crate::{
     },
 };
 
+/// A load of more states than this fills a read by itself.
+const GROUPED_SLOTS: usize = 8;
+
 /// Names a state: its type and its id.
 #[derive(Clone)]
 pub(crate) struct Target {
@@ -126,7 +129,10 @@ pub(super) async fn catch_up(source: Source<'_>, slots: &mut [Slot]) -> Result<b
         let mut walks =
             Walks::new(slots.iter().map(|slot| Walk::from(slot.matcher.clone(), slot.through)).collect());
         let mut replay = Vec::new();
+        // Most loads end with their first read.
+        let mut source = source.grouped(slots.len() <= GROUPED_SLOTS);
         while let Some(step) = walks.next(source).await? {
+            source = source.grouped(false);
             for (at, records) in step {
                 match records {
                     Err(error) if error.kind() == ErrorKind::Diverged => {
@@ -139,6 +145,9 @@ pub(super) async fn catch_up(source: Source<'_>, slots: &mut [Slot]) -> Result<b
                         slots[at].fold(&records)?;
                     }
                 }
+            }
+            if let Some(at) = walks.skimmable(source).filter(|&at| slots[at].target.kind.reads_only_events) {
+                walks.skim(source, |record| slots[at].fold([record])).await?;
             }
         }
         slots.iter_mut().for_each(|slot| slot.through = walks.head());

@@ -118,6 +118,8 @@ pub struct StateType {
     /// The kind of id that it is loaded by.
     pub id: Option<&'static str>,
     pub events: Shape,
+    /// No `#[apply]` method takes the time or the metadata.
+    pub reads_only_events: bool,
     pub snapshots: Option<Snapshots>,
     pub type_id: fn() -> TypeId,
     pub empty: fn() -> Arc<dyn AnyState>,

@@ -217,9 +217,14 @@ impl Store {
         prepared.ids_may_repeat =
             generator.is_some() || draft.events.iter().any(|event| event.event_id.is_some());
         let (now, commit_end) = (self.now(), draft.events.len() as u64);
+        let first_id = Uuid::now_v7();
         for (event, number) in draft.events.into_iter().zip(1..) {
             let (record, size) = event
-                .into_record(number, || generator.map_or_else(Uuid::now_v7, |next| next()), now)
+                .into_record(
+                    number,
+                    || generator.map_or_else(|| nth_id(first_id, number), |next| next()),
+                    now,
+                )
                 .map_err(|error| {
                     if commit_end == 1 {
                         error
@@ -265,6 +270,12 @@ impl Store {
     {
         self.0.writer.reserve(read).await
     }
+}
+
+/// Counts on in the last 32 bits, which are random. That spares each event a call for random numbers.
+fn nth_id(first: Uuid, number: u64) -> Uuid {
+    let (high, low) = (first.as_u128() >> 32, first.as_u128() as u32);
+    Uuid::from_u128(high << 32 | u128::from(low.wrapping_add(number as u32)))
 }
 
 /// The stored commit must have the events as they were offered, or as the hooks have left them.

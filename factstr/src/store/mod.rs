@@ -9,6 +9,7 @@ mod index;
 pub(crate) mod index_audit;
 mod proofs;
 mod read;
+mod read_group;
 mod retry;
 mod settings;
 mod sql;
@@ -50,7 +51,7 @@ use tokio_util::{
 use crate::{
     Timestamp,
     backend::Backend,
-    error::{ErrorKind, Result},
+    error::{Result, closed},
 };
 
 /// One append-only log, with everything that reads and writes it. Clones share one writer and one cache,
@@ -90,6 +91,7 @@ struct Inner {
 /// What the writer's thread shares with callers.
 pub(crate) struct Core {
     backend: Arc<dyn Backend>,
+    read_groups: Arc<read_group::ReadGroups>,
     pub(crate) config: builder::Config,
     closed: AtomicBool,
     /// The settings last seen. Every use is confirmed against those of the snapshot or the lock.
@@ -114,10 +116,6 @@ impl Core {
     }
 }
 
-pub(crate) fn closed() -> crate::Error {
-    ErrorKind::Closed.error("the store is closed")
-}
-
 impl Store {
     /// Opens `memory:`, a SQLite file, or a `postgres://` URL, and creates the store if it is missing.
     /// It needs a tokio runtime with timers and I/O; without one, use [`blocking::Store`](crate::blocking::Store).
@@ -133,6 +131,7 @@ impl Store {
     async fn start(backend: Arc<dyn Backend>, config: builder::Config) -> Result<Self> {
         let settings = settings::Settings::parse(backend.read(&[]).await?.settings)?;
         let core = Arc::new(Core {
+            read_groups: read_group::ReadGroups::new(backend.clone()),
             backend,
             config,
             closed: AtomicBool::new(false),

@@ -23,6 +23,7 @@ pub(crate) struct Settings {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(super) struct Registration {
     pub(super) digest: String,
     pub(super) strict: bool,

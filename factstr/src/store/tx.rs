@@ -71,17 +71,34 @@ fn ended() -> crate::Error {
 pub(crate) struct Source<'a> {
     pub(super) core: &'a Core,
     tx: Option<&'a Tx>,
+    grouped: bool,
 }
 
 impl<'a> Source<'a> {
     pub(crate) fn new(core: &'a Core, tx: Option<&'a Tx>) -> Self {
-        Self { core, tx }
+        Self { core, tx, grouped: false }
+    }
+
+    /// Lets a read that is expected to be short share a request with others.
+    pub(crate) fn grouped(self, grouped: bool) -> Self {
+        Self { grouped, ..self }
+    }
+
+    pub(super) fn is_in_transaction(self) -> bool {
+        self.tx.is_some()
     }
 
     pub(crate) async fn read(self, scans: &[Scan]) -> Result<Reading> {
         let reading = match self.tx {
             Some(tx) => tx.get().await?.read(scans).await?,
-            None => self.core.backend()?.read(scans).await?,
+            None => {
+                let backend = self.core.backend()?;
+                if self.grouped {
+                    self.core.read_groups.read(scans).await?
+                } else {
+                    backend.read(scans).await?
+                }
+            }
         };
         if reading.pages.len() != scans.len() {
             return Err(ErrorKind::Storage.error("the backend did not return one page for each scan"));

@@ -5,16 +5,23 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
+
 use super::{Core, settings::Settings, tx::Source};
 use crate::{
     Cursor, EventRecord,
-    backend::{Scan, Selection},
+    backend::{Scan, Selection, Skim, detached},
     error::{ErrorKind, Result},
     log::{Matcher, Subject},
 };
 
 /// How many walks share one read.
 const WALKS_PER_READ: usize = 128;
+
+/// How many skims are under way at once, counting the one that is being folded.
+const SKIMS_AHEAD: usize = 3;
+/// A walk is dense while at least one event in this many matches.
+const DENSE: u64 = 3;
 
 /// What remains to be read for one query.
 pub(crate) struct Walk {
@@ -26,6 +33,8 @@ pub(crate) struct Walk {
     /// An event that the caller's knowledge rests on; the walk fails if the log does not hold it.
     anchor: Cursor,
     first_match_only: bool,
+    /// So many of the last events matched that reading them all is quicker than looking each one up.
+    dense: bool,
     done: bool,
 }
 
@@ -40,6 +49,7 @@ impl Walk {
             page,
             anchor: Cursor::START,
             first_match_only: false,
+            dense: false,
             done: false,
         }
     }
@@ -67,7 +77,7 @@ impl Walk {
         for field in plan.unindexed.into_iter().filter(|field| !settings.fields.contains_key(*field)) {
             warn_once(core, field);
         }
-        let selection = plan.keys.map_or(Selection::All, Selection::Keys);
+        let selection = plan.keys.filter(|_| !self.dense).map_or(Selection::All, Selection::Keys);
         Scan {
             after: self.after,
             through: self.through,
@@ -80,7 +90,11 @@ impl Walk {
     /// Moves past a page of candidates, and keeps those that match.
     fn advance(&mut self, scan: &Scan, page: Vec<EventRecord>) -> Result<Vec<EventRecord>> {
         let full = scan.is_full(&page);
-        let mut matches = Vec::new();
+        let span = page
+            .first()
+            .zip(page.last())
+            .map_or(0, |(first, last)| first.sequence_number.abs_diff(last.sequence_number));
+        let mut matches = Vec::with_capacity(page.len());
         for record in page {
             let next = if self.backwards { self.through } else { self.after + 1 };
             if matches!(scan.selection, Selection::All) && record.sequence_number != next {
@@ -102,9 +116,14 @@ impl Walk {
             return Err(missing(self.after + 1));
         }
         self.done = !full || self.after >= self.through;
+        self.dense = is_dense(matches.len(), span);
         self.page = (self.page * 16).min(Scan::PAGE_RECORDS);
         Ok(matches)
     }
+}
+
+fn is_dense(matches: usize, span: u64) -> bool {
+    matches >= Scan::PAGE_RECORDS / 4 && matches as u64 * DENSE >= span
 }
 
 fn missing(sequence_number: u64) -> crate::Error {
@@ -128,6 +147,7 @@ pub(crate) struct Walks {
     /// The walks before this one are done.
     open: usize,
     head: Option<Cursor>,
+    may_skim: bool,
 }
 
 /// For some of the walks, their place in the list and their next matches. An error ends only that walk.
@@ -135,7 +155,7 @@ pub(crate) type Step = Vec<(usize, Result<Vec<EventRecord>>)>;
 
 impl Walks {
     pub(crate) fn new(walks: Vec<Walk>) -> Self {
-        Self { walks, open: 0, head: None }
+        Self { walks, open: 0, head: None, may_skim: true }
     }
 
     /// The end of the snapshot; the start of the log until the first step.
@@ -198,6 +218,49 @@ impl Walks {
     /// The next matches, or `None` when every walk is done.
     pub(crate) async fn next(&mut self, source: Source<'_>) -> Result<Option<Step>> {
         if self.is_done() { Ok(None) } else { Ok(Some(self.read(source).await?.0)) }
+    }
+
+    /// The place of the only walk that is left, if [`skim`](Self::skim) would speed it up.
+    pub(crate) fn skimmable(&self, source: Source<'_>) -> Option<usize> {
+        let (walk, rest) = self.walks[self.open..].split_first()?;
+        let suits = walk.dense && !walk.backwards && self.may_skim && !source.is_in_transaction();
+        (suits && rest.iter().all(|walk| walk.done)).then_some(self.open)
+    }
+
+    /// Shows `visit` that walk's next matches, as [`Skim::for_each`] does, while the backend reads ahead. It
+    /// stops short of the end, so a read must follow, and that confirms that all came from this log.
+    pub(crate) async fn skim(
+        &mut self,
+        source: Source<'_>,
+        mut visit: impl FnMut(&EventRecord) -> Result<()>,
+    ) -> Result<()> {
+        source.core.backend()?;
+        let walk = &mut self.walks[self.open];
+        let end = walk.through.saturating_sub(1);
+        let read = |after: u64| {
+            let (backend, through) = (source.core.backend.clone(), end.min(after + Skim::EVENTS));
+            detached(async move { Ok((backend.skim(after, through).await?, after, through)) })
+        };
+        let starts = (walk.after..end).step_by(Skim::EVENTS as usize);
+        let (mut skims, mut whole) = (stream::iter(starts).map(read).buffered(SKIMS_AHEAD), 0);
+        while let Some((skim, after, through)) = skims.try_next().await? {
+            let mut matches = 0;
+            if let Some(skim) = skim {
+                skim.for_each(|record| match walk.matcher.matches(&Subject::new(record))? {
+                    true => visit(record).map(|()| matches += 1),
+                    false => Ok(()),
+                })?;
+                walk.after = skim.through();
+            }
+            walk.dense = is_dense(matches, walk.after - after);
+            if walk.after < through || !walk.dense {
+                // If it ends this early, it has read ahead more than it saved, and would again.
+                self.may_skim = whole >= SKIMS_AHEAD;
+                break;
+            }
+            whole += 1;
+        }
+        Ok(())
     }
 
     /// As [`next`](Self::next), for a single walk.

@@ -58,7 +58,7 @@ struct Names(Mutex<HashMap<String, Control>>);
 impl Subscription {
     pub(super) fn new(store: &Store) -> Result<(Self, Reporter)> {
         if store.closing().is_cancelled() {
-            return Err(crate::store::closed());
+            return Err(crate::error::closed());
         }
         let (stop, (sender, progress)) = (store.closing().child_token(), watch::channel(Progress::default()));
         Ok((

@@ -112,10 +112,8 @@ async fn a_commit_that_cannot_be_looked_up_is_an_unknown_outcome() {
 async fn a_client_that_stalls_with_the_lock_loses_it() {
     // Between two statements, and half way through one.
     type Target = fn(&[u8]) -> bool;
-    let stalls: [(Target, _); 2] = [
-        (|request| proxy::contains(request, "; COMMIT"), 0),
-        (|request| proxy::contains(request, ".factstr_insert("), 40),
-    ];
+    let stalls: [(Target, _); 2] =
+        [(|request| proxy::contains(request, "; COMMIT"), 0), (|request| proxy::binds(request, 12), 40)];
     for (is_target, withheld) in stalls {
         let Wired { store, script, place, proxy: _proxy } = wired("stall_timeout=1", is_target).await;
         script.lock().unwrap().push(Action::Freeze(if withheld == 0 {
@@ -196,4 +194,34 @@ async fn polling_delivers_when_the_listen_connection_is_cut() {
         tokio::time::timeout(PATIENCE, stream.next()).await.unwrap().unwrap().unwrap().sequence_number,
         2
     );
+}
+
+#[tokio::test]
+async fn a_statement_that_is_cut_off_frees_the_write_lock() {
+    let place = Place::new(Kind::Postgres).await;
+    let store = place.open_with(Store::builder().sql_timeout(Duration::from_millis(500))).await;
+    let other = Store::builder().lock_timeout(Duration::from_secs(5)).open(&place.location).await.unwrap();
+    let sleep = |sql: Sql, _| async move { Ok(sql.execute("SELECT pg_sleep(100)", ()).await.map(drop)?) };
+    assert_fails!(store.append_with(Append::new(event("a", json!(1))).with_sql(sleep)).await, Timeout);
+    other.append(event("b", json!(1))).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_repeated_statement_follows_a_change_of_its_table() {
+    let place = Place::new(Kind::Postgres).await;
+    let work = |sql: Sql| async move {
+        for (kind, value) in [("bigint", json!(1)), ("text", json!("one"))] {
+            sql.execute(&format!("CREATE TABLE notes (note {kind})"), ()).await?;
+            for count in 1..=3 {
+                sql.execute("INSERT INTO notes VALUES ($1)", [&value]).await?;
+                assert_eq!(
+                    sql.query::<(Value,)>("SELECT * FROM notes", ()).await?,
+                    vec![(value.clone(),); count]
+                );
+            }
+            sql.execute("DROP TABLE notes", ()).await?;
+        }
+        Ok(())
+    };
+    place.open().await.with_sql(work).await.unwrap();
 }

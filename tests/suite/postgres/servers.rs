@@ -88,3 +88,21 @@ async fn a_full_disk_loses_nothing() {
     crate::processes::assert_a_full_disk_loses_nothing("", &server.url, &Place::new(Kind::Memory).await)
         .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn statements_are_prepared_on_a_server_but_never_through_a_pooler() {
+    let server = Server::start(&[]);
+    let pooler = server.pooler();
+    for (url, prepares) in
+        [(server.url.clone(), true), (with(&server.url, "prepare=false"), false), (pooler, false)]
+    {
+        let store = Store::open(with(&url, "pool_size=1")).await.unwrap();
+        let count = "SELECT count(*) FROM pg_prepared_statements";
+        assert_eq!(store.query_sql::<u32>(count, ()).await.unwrap()[0] > 0, prepares);
+        let repeat = move |sql: Sql| async move {
+            sql.query::<u32>(count, ()).await?;
+            Ok(sql.query::<u32>(count, ()).await?)
+        };
+        assert_eq!(store.with_sql(repeat).await.unwrap()[0] > 0, prepares);
+    }
+}

@@ -9,7 +9,7 @@ use super::{Parameter, connection::Session, failure, milliseconds, url::Url};
 use crate::{
     Cursor, EventRecord,
     backend::{
-        GuardedGroup, GuardedOutcome, IndexRow, Reading, Requirement, Scan, Selection,
+        GuardedGroup, GuardedOutcome, IndexRow, Reading, Requirement, Scan, Selection, Skim,
         columns::{Columns, metadata_text, signed, unreadable},
     },
     error::{ErrorKind, Result},
@@ -33,24 +33,39 @@ impl Calls {
         }
     }
 
-    async fn call(
-        &self,
-        session: &mut Session,
-        function: &str,
-        parameters: &[Parameter<'_>],
-    ) -> Result<Vec<Row>> {
-        let slots: Vec<_> = (1..=parameters.len()).map(|slot| format!("${slot}")).collect();
-        session
-            .query(&format!("SELECT * FROM {}.{function}({})", self.schema, slots.join(",")), parameters)
-            .await
+    pub(super) async fn read(&self, session: &mut Session, scans: &[Scan]) -> Result<Reading> {
+        let mut rows = self.read_rows(session, scans, true).await?;
+        if rows.iter().any(lacks_its_payload) {
+            rows = self.read_rows(session, scans, false).await?;
+        }
+        let mut reading = Reading::new(Cursor::START, String::new(), vec![Vec::new(); scans.len()]);
+        for row in rows {
+            let scan: i32 = row.try_get(0).map_err(failure)?;
+            match (scan as usize).checked_sub(1).and_then(|scan| reading.pages.get_mut(scan)) {
+                Some(page) => page.push(record(&row)?),
+                None => (reading.head, reading.settings) = head(&row).map_err(failure)?,
+            }
+        }
+        // The quick statement does not promise an order, and this costs next to nothing if the rows have it.
+        for (page, _) in reading.pages.iter_mut().zip(scans).filter(|(_, scan)| !scan.backwards) {
+            page.sort_unstable_by_key(|record| record.sequence_number);
+        }
+        Ok(reading)
     }
 
-    pub(super) async fn read(&self, session: &mut Session, scans: &[Scan]) -> Result<Reading> {
+    /// The kinds of scan are those of `factstr_read`.
+    async fn read_rows(&self, session: &mut Session, scans: &[Scan], quick: bool) -> Result<Vec<Row>> {
         let (mut keys, mut ids) = (Vec::<i64>::new(), Vec::<Uuid>::new());
         let slices: Vec<(i32, i32, i32)> = scans
             .iter()
             .map(|scan| match &scan.selection {
+                Selection::All if !scan.needs_payloads && scan.after.checked_add(1) == Some(scan.through) => {
+                    (4, 0, 0)
+                }
                 Selection::All => (0, 0, 0),
+                Selection::Keys(more) if quick && more.len() == 1 && !scan.backwards => {
+                    slice_of(3, &mut keys, more)
+                }
                 Selection::Keys(more) => slice_of(1, &mut keys, more),
                 Selection::EventIds(more) => slice_of(2, &mut ids, more),
             })
@@ -68,15 +83,27 @@ impl Calls {
             (&keys, Type::INT8_ARRAY),
             (&ids, Type::UUID_ARRAY),
         ];
-        let mut reading = Reading::new(Cursor::START, String::new(), vec![Vec::new(); scans.len()]);
-        for row in self.call(session, "factstr_read", &parameters).await? {
-            let scan: i32 = row.try_get(0).map_err(failure)?;
-            match (scan as usize).checked_sub(1).and_then(|scan| reading.pages.get_mut(scan)) {
-                Some(page) => page.push(record(&row)?),
-                None => (reading.head, reading.settings) = head(&row).map_err(failure)?,
-            }
-        }
-        Ok(reading)
+        let sql = format!(
+            "SELECT * FROM {}.factstr_read($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+            self.schema
+        );
+        session.call(sql, &parameters).await
+    }
+
+    pub(super) async fn skim(&self, session: &mut Session, after: u64, through: u64) -> Result<Skim> {
+        let sql = format!(
+            "SELECT sequence_number, event_type, schema_version, CASE WHEN octet_length(payload) <= {} THEN payload END \
+             FROM {}.factstr_events WHERE sequence_number > $1 AND sequence_number <= $2 ORDER BY 1",
+            Skim::MAX_PAYLOAD_BYTES,
+            self.schema
+        );
+        let rows =
+            session.query(&sql, &[(&signed(after), Type::INT8), (&signed(through), Type::INT8)]).await?;
+        let mut skim = Skim::new(after);
+        rows.iter().try_for_each(|row| {
+            skim.push(row.try_get(0).ok()?, row.try_get(1).ok()?, row.try_get(2).ok()?, row.try_get(3).ok()?)
+        });
+        Ok(skim)
     }
 
     pub(super) async fn insert(
@@ -85,9 +112,14 @@ impl Calls {
         records: &[EventRecord],
         rows: &[IndexRow],
     ) -> Result<()> {
-        self.write(session, "factstr_insert", &[(&0_i64, Type::INT8), (&i64::MAX, Type::INT8)], records, rows)
-            .await
-            .map(drop)
+        let sql = format!(
+            "WITH stored AS (INSERT INTO {0}.factstr_events SELECT unnest($1), unnest($2), unnest($3), unnest($4), \
+             unnest($5), unnest($6), unnest($7), unnest($8), unnest($9), unnest($10)) \
+             INSERT INTO {0}.factstr_index SELECT unnest($11), unnest($12) ON CONFLICT DO NOTHING",
+            self.schema
+        );
+        let numbers = column(records, |record| signed(record.sequence_number));
+        write(session, sql, &[(&numbers, Type::INT8_ARRAY)], records, rows).await.map(drop)
     }
 
     pub(super) async fn append(&self, session: &mut Session, group: &GuardedGroup) -> Result<GuardedOutcome> {
@@ -105,37 +137,15 @@ impl Calls {
             (&column(&guards, |guard| guard.1), Type::INT8_ARRAY),
             (&column(&guards, |guard| guard.2), Type::UUID_ARRAY),
         ];
-        let rows = self.write(session, "factstr_append", &leading, &group.records, &group.rows).await?;
-        let number = |column: usize| Some(rows.first()?.try_get::<_, i64>(column).ok()? as u64);
-        let (head, stored) = number(0)
-            .zip(number(1))
-            .ok_or_else(|| ErrorKind::OutcomeUnknown.error("factstr_append gave no result"))?;
-        Ok(GuardedOutcome::new(head, stored))
-    }
-
-    async fn write(
-        &self,
-        session: &mut Session,
-        function: &str,
-        leading: &[Parameter<'_>],
-        records: &[EventRecord],
-        rows: &[IndexRow],
-    ) -> Result<Vec<Row>> {
-        let data: [Parameter<'_>; 12] = [
-            (&column(records, |record| signed(record.sequence_number)), Type::INT8_ARRAY),
-            (&column(records, |record| signed(record.commit_end)), Type::INT8_ARRAY),
-            (&column(records, |record| record.occurred_at.unix_seconds()), Type::INT8_ARRAY),
-            (&column(records, |record| i64::from(record.schema_version)), Type::INT8_ARRAY),
-            (&column(records, |record| record.event_id), Type::UUID_ARRAY),
-            (&column(records, |record| record.occurred_at.subsec_nanos() as i32), Type::INT4_ARRAY),
-            (&column(records, |record| record.event_type.as_str()), Type::TEXT_ARRAY),
-            (&column(records, |record| record.idempotency_key.as_deref()), Type::TEXT_ARRAY),
-            (&column(records, metadata_text), Type::TEXT_ARRAY),
-            (&column(records, |record| record.payload.as_str()), Type::TEXT_ARRAY),
-            (&column(rows, |row| row.key), Type::INT8_ARRAY),
-            (&column(rows, |row| signed(row.sequence_number)), Type::INT8_ARRAY),
-        ];
-        self.call(session, function, &[leading, &data].concat()).await
+        let sql = format!(
+            "SELECT {}.factstr_append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)",
+            self.schema
+        );
+        let rows = write(session, sql, &leading, &group.records, &group.rows).await?;
+        match rows.first().and_then(|row| row.try_get::<_, Vec<i64>>(0).ok()).as_deref() {
+            Some(&[head, stored]) => Ok(GuardedOutcome::new(head as u64, stored as u64)),
+            _ => Err(ErrorKind::OutcomeUnknown.error("factstr_append gave no result")),
+        }
     }
 
     pub(super) async fn entries(
@@ -184,6 +194,30 @@ impl Calls {
     }
 }
 
+/// Runs a statement whose last parameters are the columns of the records, less their numbers, and of the rows.
+async fn write(
+    session: &mut Session,
+    sql: String,
+    leading: &[Parameter<'_>],
+    records: &[EventRecord],
+    rows: &[IndexRow],
+) -> Result<Vec<Row>> {
+    let data: [Parameter<'_>; 11] = [
+        (&column(records, |record| signed(record.commit_end)), Type::INT8_ARRAY),
+        (&column(records, |record| record.occurred_at.unix_seconds()), Type::INT8_ARRAY),
+        (&column(records, |record| i64::from(record.schema_version)), Type::INT8_ARRAY),
+        (&column(records, |record| record.event_id), Type::UUID_ARRAY),
+        (&column(records, |record| record.occurred_at.subsec_nanos() as i32), Type::INT4_ARRAY),
+        (&column(records, |record| record.event_type.as_str()), Type::TEXT_ARRAY),
+        (&column(records, |record| record.idempotency_key.as_deref()), Type::TEXT_ARRAY),
+        (&column(records, metadata_text), Type::TEXT_ARRAY),
+        (&column(records, |record| record.payload.as_str()), Type::TEXT_ARRAY),
+        (&column(rows, |row| row.key), Type::INT8_ARRAY),
+        (&column(rows, |row| signed(row.sequence_number)), Type::INT8_ARRAY),
+    ];
+    session.call(sql, &[leading, &data].concat()).await
+}
+
 pub(super) fn column<'a, T, C>(items: &'a [T], cell: impl Fn(&'a T) -> C) -> Vec<C> {
     items.iter().map(cell).collect()
 }
@@ -193,6 +227,12 @@ fn slice_of<T: Copy>(kind: i32, all: &mut Vec<T>, more: &[T]) -> (i32, i32, i32)
     let first = all.len() as i32 + 1;
     all.extend_from_slice(more);
     (kind, first, all.len() as i32)
+}
+
+/// An event that is there, but too large for the quick statement.
+fn lacks_its_payload(row: &Row) -> bool {
+    matches!(row.try_get::<_, Option<&str>>(10), Ok(None))
+        && matches!(row.try_get::<_, Option<i64>>(2), Ok(Some(_)))
 }
 
 fn head(row: &Row) -> Result<(Cursor, String), tokio_postgres::Error> {

@@ -1,15 +1,15 @@
 //! Connecting, pooling, and giving up on a connection that cannot be trusted any more.
 
-use std::{future::poll_fn, time::Duration};
+use std::{collections::HashMap, future::poll_fn, time::Duration};
 
 use deadpool::managed::{self, Metrics, Object, PoolError, RecycleError, RecycleResult};
 use futures_util::future::BoxFuture;
 use tokio::{sync::watch, task::AbortHandle, time::Instant};
-use tokio_postgres::{AsyncMessage, Client, Config, config::SslMode};
+use tokio_postgres::{AsyncMessage, Client, Config, Statement, config::SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{failure, url::Url};
-use crate::error::{Error, ErrorKind, Result};
+use super::{failure, pooler, url::Url};
+use crate::error::{Error, ErrorKind, Result, closed};
 
 #[derive(Clone)]
 pub(super) struct Connector {
@@ -17,6 +17,7 @@ pub(super) struct Connector {
     modes: &'static [SslMode],
     tls: MakeRustlsConnect,
     timeout: Duration,
+    prepare: bool,
 }
 
 pub(super) struct Connection {
@@ -24,6 +25,9 @@ pub(super) struct Connection {
     /// Changes with each notification, and closes with the connection.
     pub(super) notified: watch::Receiver<()>,
     driver: AbortHandle,
+    tls: MakeRustlsConnect,
+    /// The store's own prepared statements, by their text. `None` where there may be a pooler.
+    statements: Option<HashMap<String, Statement>>,
 }
 
 impl Connector {
@@ -31,7 +35,7 @@ impl Connector {
         let (modes, tls) = url.tls.connector()?;
         // The driver's own timeout covers each host's socket, but not a server that accepts and says nothing.
         let timeout = url.connect_timeout.saturating_mul(url.config.get_hosts().len().max(1) as u32);
-        Ok(Self { config: url.config.clone(), modes, tls, timeout })
+        Ok(Self { config: url.config.clone(), modes, tls, timeout, prepare: url.prepare })
     }
 
     pub(super) async fn connect(&self) -> Result<Connection> {
@@ -54,7 +58,13 @@ impl Connector {
                 }
             }
         });
-        Ok(Connection { client, notified, driver: driver.abort_handle() })
+        Ok(Connection {
+            client,
+            notified,
+            driver: driver.abort_handle(),
+            tls: self.tls.clone(),
+            statements: None,
+        })
     }
 }
 
@@ -75,7 +85,12 @@ impl managed::Manager for Connector {
     type Error = Error;
 
     async fn create(&self) -> Result<Connection> {
-        self.connect().await
+        let mut connection = self.connect().await?;
+        if self.prepare {
+            let is_direct = within(self.timeout, pooler::is_direct(&connection.client)).await;
+            connection.statements = is_direct.inspect_err(|_| connection.driver.abort())?.then(HashMap::new);
+        }
+        Ok(connection)
     }
 
     async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Error> {
@@ -109,7 +124,7 @@ impl Pool {
                 waiting: false,
             }),
             Err(PoolError::Backend(error)) => Err(error),
-            Err(_) => Err(ErrorKind::Closed.error("the store is closed")),
+            Err(_) => Err(closed()),
         }
     }
 
@@ -168,6 +183,14 @@ impl Session {
         result
     }
 
+    /// The server only notices a closed connection once its statement ends, and keeps the locks until then.
+    pub(super) async fn cancel_unanswered(&mut self) {
+        if let Some(open) = self.connection.as_ref().filter(|open| self.waiting && !open.client.is_closed()) {
+            let token = open.client.cancel_token();
+            _ = within(Duration::from_secs(5), token.cancel_query(open.tls.clone())).await;
+        }
+    }
+
     pub(super) async fn run(&mut self, statements: &str) -> Result<()> {
         self.request(|client| Box::pin(client.batch_execute(statements))).await
     }
@@ -179,6 +202,36 @@ impl Session {
     ) -> Result<Vec<tokio_postgres::Row>> {
         // An unnamed statement with its types given takes one round trip and leaves no session state.
         self.request(|client| Box::pin(client.query_typed(sql, parameters))).await
+    }
+
+    pub(super) fn can_prepare(&self) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.statements.is_some())
+    }
+
+    /// As [`query`](Self::query), but prepared if it can be. It is only for statements whose plans do not
+    /// depend on the size of the tables.
+    pub(super) async fn call(
+        &mut self,
+        sql: String,
+        parameters: &[super::Parameter<'_>],
+    ) -> Result<Vec<tokio_postgres::Row>> {
+        let statement = match self.statements().map(|statements| statements.remove(&sql)) {
+            None => return self.query(&sql, parameters).await,
+            Some(Some(statement)) => statement,
+            Some(None) => {
+                let types: Vec<_> = parameters.iter().map(|(_, kind)| kind.clone()).collect();
+                self.request(|client| Box::pin(client.prepare_typed(&sql, &types))).await?
+            }
+        };
+        let values: Vec<_> = parameters.iter().map(|(value, _)| *value).collect();
+        let rows = self.request(|client| Box::pin(client.query(&statement, &values))).await?;
+        // Only one that works is kept, since the user's SQL can deallocate it.
+        self.statements().map(|statements| statements.insert(sql, statement));
+        Ok(rows)
+    }
+
+    fn statements(&mut self) -> Option<&mut HashMap<String, Statement>> {
+        self.connection.as_mut()?.statements.as_mut()
     }
 }
 

@@ -3,6 +3,7 @@
 mod calls;
 mod connection;
 mod notify;
+mod pooler;
 mod setup;
 mod tls;
 mod transaction;
@@ -24,8 +25,8 @@ use transaction::{Mode, Open};
 use url::Url;
 
 use super::{
-    Backend, GuardedGroup, GuardedOutcome, IndexRow, OpenOptions, Reading, Scan, SqlOutput, Transaction,
-    async_trait,
+    Backend, GuardedGroup, GuardedOutcome, IndexRow, OpenOptions, Reading, Scan, Skim, SqlOutput,
+    Transaction, async_trait,
 };
 use crate::error::{Error, ErrorKind, Result};
 
@@ -91,6 +92,13 @@ impl Backend for PostgresBackend {
     async fn read(&self, scans: &[Scan]) -> Result<Reading> {
         self.reading(Arc::<[Scan]>::from(scans), |calls, mut session, scans| async move {
             calls.read(&mut session, &scans).await
+        })
+        .await
+    }
+
+    async fn skim(&self, after: u64, through: u64) -> Result<Option<Skim>> {
+        self.reading((), move |calls, mut session, ()| async move {
+            calls.skim(&mut session, after, through).await.map(Some)
         })
         .await
     }

@@ -75,55 +75,43 @@ BEGIN
     END LOOP;
 END $$;
 
--- Stores the records and index rows numbered up to `take`, moved along the log by `base`.
-CREATE FUNCTION {schema}.factstr_insert(
-    base bigint, take bigint,
-    numbers bigint[], ends bigint[], seconds bigint[], versions bigint[], ids uuid[], nanoseconds integer[],
-    types text[], idempotency_keys text[], metadatas text[], payloads text[],
-    row_keys bigint[], row_numbers bigint[]
-) RETURNS void
-LANGUAGE plpgsql SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan AS $$
-BEGIN
-    INSERT INTO factstr_events
-    SELECT base + r.number, base + r.commit_end, r.second, r.version, r.id, r.nanosecond, r.type, r.key, r.metadata, r.payload
-    FROM unnest(numbers, ends, seconds, versions, ids, nanoseconds, types, idempotency_keys, metadatas, payloads)
-        AS r(number, commit_end, second, version, id, nanosecond, type, key, metadata, payload)
-    WHERE r.number <= take;
-
-    INSERT INTO factstr_index
-    SELECT r.key, base + r.number FROM unnest(row_keys, row_numbers) AS r(key, number) WHERE r.number <= take
-    ON CONFLICT DO NOTHING;
-END $$;
-
 -- The two functions below pin their plans to the primary keys. A plan made while the tables were
 -- empty would otherwise go on scanning them as they grow, until someone ran ANALYZE.
 
--- A group of appends in one round trip: stores the records before the first guard that is not met.
+-- A group of appends in one round trip: stores the records before the first guard that is not met. The records
+-- are numbered from 1. It returns the head that they follow, and how many it stored.
 CREATE FUNCTION {schema}.factstr_append(
     wait_ms integer, stall_ms integer, known_settings text,
     guard_before bigint[], guard_number bigint[], guard_key bigint[], guard_id uuid[],
-    numbers bigint[], ends bigint[], seconds bigint[], versions bigint[], ids uuid[], nanoseconds integer[],
+    ends bigint[], seconds bigint[], versions bigint[], ids uuid[], nanoseconds integer[],
     types text[], idempotency_keys text[], metadatas text[], payloads text[],
-    row_keys bigint[], row_numbers bigint[],
-    OUT head bigint, OUT stored bigint
-)
+    row_keys bigint[], row_numbers bigint[]
+) RETURNS bigint[]
 LANGUAGE plpgsql SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
 SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    head   bigint;
+    stored bigint;
 BEGIN
-    head := 0;
-    stored := 0;
     -- At a stricter level the snapshot would be older than the lock.
     IF current_setting('transaction_isolation') <> 'read committed' THEN
-        RETURN;
+        RETURN '{0,0}';
     END IF;
-    PERFORM factstr_lock(0, wait_ms, stall_ms);
-    IF known_settings IS DISTINCT FROM (SELECT settings FROM factstr_store) THEN
-        RETURN;
+    IF current_setting('synchronous_commit') = 'off'
+       OR NOT pg_try_advisory_xact_lock('factstr_store'::regclass::oid::integer, 0) THEN
+        PERFORM factstr_lock(0, wait_ms, stall_ms);
     END IF;
-    head := coalesce((SELECT sequence_number FROM factstr_events ORDER BY sequence_number DESC LIMIT 1), 0);
 
-    SELECT coalesce(min(g.before), cardinality(numbers)) INTO stored
-    FROM unnest(guard_before, guard_number, guard_key, guard_id) AS g(before, number, key, id)
+    SELECT coalesce((SELECT sequence_number FROM factstr_events ORDER BY 1 DESC LIMIT 1), 0) INTO head
+    FROM factstr_store WHERE settings = known_settings;
+    IF NOT FOUND THEN
+        RETURN '{0,0}';
+    END IF;
+
+    -- The guards come in the order of their appends.
+    SELECT g.before INTO stored
+    FROM (SELECT unnest(guard_before), unnest(guard_number), unnest(guard_key), unnest(guard_id))
+        AS g(before, number, key, id)
     WHERE CASE
         WHEN g.key IS NOT NULL THEN
             (SELECT true FROM factstr_index i WHERE i.key = g.key AND i.sequence_number > g.number LIMIT 1)
@@ -131,15 +119,23 @@ BEGIN
             g.id IS DISTINCT FROM (SELECT e.event_id FROM factstr_events e WHERE e.sequence_number = g.number)
         ELSE head > g.number
     END;
+    stored := coalesce(stored, cardinality(ids));
 
-    IF stored > 0 THEN
-        PERFORM factstr_insert(head, stored, numbers, ends, seconds, versions, ids, nanoseconds,
-                               types, idempotency_keys, metadatas, payloads, row_keys, row_numbers);
-    END IF;
+    INSERT INTO factstr_events
+    SELECT generate_series(head + 1, head + stored), head + unnest(ends), unnest(seconds), unnest(versions),
+           unnest(ids), unnest(nanoseconds), unnest(types), unnest(idempotency_keys), unnest(metadatas), unnest(payloads)
+    LIMIT stored;
+    INSERT INTO factstr_index
+    SELECT r.key, head + r.number FROM (SELECT unnest(row_keys), unnest(row_numbers)) AS r(key, number)
+    WHERE r.number <= stored;
+    RETURN ARRAY[head, stored];
 END $$;
 
 -- One page for each scan, from one snapshot. Scan 0 is the head, with the settings as its payload.
--- A scan of kind 0 reads the log, 1 a slice of `keys`, 2 a slice of `ids`.
+-- A scan of kind 0 reads the log, 1 a slice of `keys`, 2 a slice of `ids`. Loads are made of two special cases,
+-- each served by one statement for all: 3 reads forwards under one key, but gives null for a payload beyond its
+-- share of `max_bytes`; 4 gives one event without its payload.
+-- An index row whose event is missing gives a row of nulls, which the client reports.
 CREATE FUNCTION {schema}.factstr_read(
     kinds integer[], afters bigint[], throughs bigint[], backwards boolean[], limits bigint[], max_bytes bigint[],
     with_payloads boolean[], firsts integer[], lasts integer[], keys bigint[], ids uuid[]
@@ -148,7 +144,7 @@ CREATE FUNCTION {schema}.factstr_read(
     event_id uuid, occurred_nanosecond integer, event_type text, idempotency_key text, metadata text, payload text
 )
 LANGUAGE plpgsql STABLE SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
-SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_memoize = off SET jit = off AS $$
 DECLARE
     numbers bigint[];
     low     bigint;
@@ -156,12 +152,33 @@ DECLARE
     most    bigint;
 BEGIN
     scan := 0;
-    SELECT s.settings INTO STRICT payload FROM factstr_store s;
-    SELECT e.sequence_number, e.event_id INTO sequence_number, event_id
-    FROM factstr_events e ORDER BY e.sequence_number DESC LIMIT 1;
+    SELECT s.settings, last.sequence_number, last.event_id INTO STRICT payload, sequence_number, event_id
+    FROM factstr_store s
+    LEFT JOIN (SELECT e.sequence_number, e.event_id FROM factstr_events e ORDER BY 1 DESC LIMIT 1) last ON true;
     RETURN NEXT;
 
+    IF 3 = ANY(kinds) THEN
+        RETURN QUERY
+        SELECT s.at, i.sequence_number, e.commit_end, e.occurred_second, e.schema_version, e.event_id,
+               e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata,
+               CASE WHEN octet_length(e.payload) <= max_bytes[s.at] / limits[s.at] THEN e.payload END
+        FROM (SELECT unnest(array_positions(kinds, 3))) AS s(at)
+        CROSS JOIN LATERAL (
+            SELECT i.sequence_number FROM factstr_index i
+            WHERE i.key = keys[firsts[s.at]] AND i.sequence_number > afters[s.at] AND i.sequence_number <= throughs[s.at]
+            ORDER BY 1 LIMIT limits[s.at]) i
+        LEFT JOIN LATERAL (SELECT * FROM factstr_events e WHERE e.sequence_number = i.sequence_number OFFSET 0) e ON true;
+    END IF;
+    IF 4 = ANY(kinds) THEN
+        RETURN QUERY
+        SELECT s.at, p.sequence_number, p.commit_end, p.occurred_second, p.schema_version, p.event_id,
+               p.occurred_nanosecond, p.event_type, p.idempotency_key, p.metadata, ''
+        FROM (SELECT unnest(array_positions(kinds, 4))) AS s(at),
+             LATERAL (SELECT * FROM factstr_events e WHERE e.sequence_number = throughs[s.at] OFFSET 0) p;
+    END IF;
+
     FOR s IN 1 .. cardinality(kinds) LOOP
+        CONTINUE WHEN kinds[s] > 2;
         low := afters[s];
         high := throughs[s];
         most := limits[s];
@@ -193,7 +210,6 @@ BEGIN
         END IF;
         CONTINUE WHEN cardinality(numbers) = 0;
 
-        -- An index row whose event is missing gives a row of nulls, which the client reports.
         RETURN QUERY
         SELECT s, p.number, p.commit_end, p.occurred_second, p.schema_version, p.event_id, p.occurred_nanosecond,
                p.event_type, p.idempotency_key, p.metadata, CASE WHEN with_payloads[s] THEN p.payload ELSE '' END

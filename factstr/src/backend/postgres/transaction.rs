@@ -27,6 +27,7 @@ pub(super) enum Mode {
 pub(super) struct Open {
     session: Session,
     calls: Arc<Calls>,
+    repeats: user_sql::Repeats,
 }
 
 impl Open {
@@ -45,7 +46,7 @@ impl Open {
         );
         session.in_transaction = true;
         session.run(&statements).await?;
-        Ok(Self { session, calls })
+        Ok(Self { session, calls, repeats: user_sql::Repeats::default() })
     }
 
     /// Runs a statement in which `{}` stands for the schema.
@@ -96,7 +97,7 @@ impl Transaction for Open {
     }
 
     async fn run_sql(&mut self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-        user_sql::run(&mut self.session, statement, parameters).await
+        user_sql::run(&mut self.session, &mut self.repeats, statement, parameters).await
     }
 
     async fn commit(mut self: Box<Self>) -> Result<()> {
@@ -115,6 +116,7 @@ impl Transaction for Open {
     }
 
     async fn rollback(mut self: Box<Self>) {
+        self.session.cancel_unanswered().await;
         self.session.in_transaction = self.session.run("ROLLBACK").await.is_err();
     }
 }

@@ -11,11 +11,12 @@ use crate::error::{Error, ErrorKind, Result};
 pub(super) const DEFAULT_SCHEMA: &str = "factstr";
 
 /// The parameters that tokio-postgres does not know.
-const OURS: [&str; 10] = [
+const OURS: [&str; 11] = [
     "schema",
     "ddl",
     "pool_size",
     "notifications",
+    "prepare",
     "stall_timeout",
     "request_timeout",
     "sslmode",
@@ -30,6 +31,7 @@ pub(super) struct Url {
     pub(super) schema: Option<String>,
     pub(super) ddl: bool,
     pub(super) notifications: bool,
+    pub(super) prepare: bool,
     pub(super) pool_size: usize,
     pub(super) connect_timeout: Duration,
     pub(super) stall_timeout: Duration,
@@ -95,6 +97,7 @@ impl Url {
             schema: ours.0.remove("schema"),
             ddl: ours.get("ddl", "true or false")?.unwrap_or(true),
             notifications: ours.get("notifications", "true or false")?.unwrap_or(true),
+            prepare: ours.get("prepare", "true or false")?.unwrap_or(true),
             pool_size: ours.positive("pool_size", 10)?.into(),
             stall_timeout: Duration::from_secs(ours.positive("stall_timeout", 30)?.into()),
             request_timeout: Duration::from_secs(ours.positive("request_timeout", 120)?.into()),

@@ -1,29 +1,80 @@
 //! The user's own statements, with JSON values going in and coming out.
 
+use std::collections::HashMap;
+
 use bytes::BytesMut;
 use futures_util::TryStreamExt;
 use serde_json::Value;
 use tokio_postgres::{
-    Row,
+    Row, Statement,
     types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked},
 };
 
-use super::{connection::Session, describe};
+use super::{calls::column, connection::Session, describe};
 use crate::{
     BoxError, Timestamp,
     backend::SqlOutput,
     error::{ErrorKind, Result},
 };
 
-pub(super) async fn run(session: &mut Session, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-    let parameters: Vec<_> = parameters.iter().map(|value| (AsText(value), Type::UNKNOWN)).collect();
-    let request = session.request(|client| {
-        Box::pin(async move {
-            let mut stream = std::pin::pin!(client.query_typed_raw(statement, parameters).await?);
-            let rows: Vec<Row> = stream.as_mut().try_collect().await?;
-            Ok((rows, stream.rows_affected().unwrap_or(0)))
-        })
-    });
+/// The statements that a transaction has run. One that only reads or changes rows is prepared when it comes again, as a read
+/// model's do. They end with the transaction, or with any other statement that could change what they mean.
+#[derive(Default)]
+pub(super) struct Repeats(HashMap<String, Option<Statement>>);
+
+impl Repeats {
+    const MOST: usize = 64;
+
+    async fn prepared(&mut self, session: &mut Session, text: &str) -> Result<Option<Statement>> {
+        let verb = text.split_whitespace().next().unwrap_or_default();
+        let is_plain =
+            ["insert", "update", "delete", "select"].iter().any(|word| verb.eq_ignore_ascii_case(word));
+        if !is_plain || self.0.len() >= Self::MOST {
+            self.0.clear();
+        }
+        if !is_plain || !session.can_prepare() {
+            return Ok(None);
+        }
+        let Some(known) = self.0.get_mut(text) else {
+            self.0.insert(text.to_owned(), None);
+            return Ok(None);
+        };
+        if known.is_none() {
+            *known = Some(session.request(|client| Box::pin(client.prepare(text))).await?);
+        }
+        Ok(known.clone())
+    }
+}
+
+pub(super) async fn run(
+    session: &mut Session,
+    repeats: &mut Repeats,
+    text: &str,
+    parameters: &[Value],
+) -> Result<SqlOutput> {
+    let request = async {
+        let (prepared, values) = (repeats.prepared(session, text).await?, column(parameters, AsText));
+        session
+            .request(|client| {
+                Box::pin(async move {
+                    let stream = match prepared {
+                        Some(statement) => client.query_raw(&statement, values).await?,
+                        None => {
+                            client
+                                .query_typed_raw(
+                                    text,
+                                    std::iter::zip(values, std::iter::repeat(Type::UNKNOWN)),
+                                )
+                                .await?
+                        }
+                    };
+                    let mut stream = std::pin::pin!(stream);
+                    let rows: Vec<Row> = stream.as_mut().try_collect().await?;
+                    Ok((rows, stream.rows_affected().unwrap_or(0)))
+                })
+            })
+            .await
+    };
     let (rows, changed) = request.await.map_err(|error| match error.kind() {
         ErrorKind::Storage => error.with_kind(ErrorKind::Sql),
         _ => error,

@@ -13,6 +13,14 @@ use rusqlite::{Connection, OpenFlags};
 use super::failure;
 use crate::error::{ErrorKind, Result};
 
+/// Each id that a commit touches costs it one page of the index, so small pages make small commits.
+pub(super) const PAGE_BYTES: u32 = 2048;
+
+/// The WAL grows to 16 MiB between checkpoints, which then copy a page that changed many times only once. The
+/// writer waits for the lock in `while_busy`, which polls far more often than SQLite does.
+const WRITER_PRAGMAS: &str = "PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 8192; \
+    PRAGMA journal_size_limit = 33554432; PRAGMA foreign_keys = ON; PRAGMA busy_timeout = 0";
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Access {
     Read,
@@ -47,11 +55,7 @@ impl Pool {
         make_durable(&connection)?;
         let pragmas = match self.access {
             Access::Read => "PRAGMA query_only = ON",
-            // The writer waits for the lock in `while_busy`, which polls far more often than SQLite does.
-            Access::Write => {
-                "PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 16777216; PRAGMA foreign_keys = ON; \
-                 PRAGMA busy_timeout = 0"
-            }
+            Access::Write => WRITER_PRAGMAS,
         };
         connection.execute_batch(pragmas).map_err(failure)?;
         Ok(connection)

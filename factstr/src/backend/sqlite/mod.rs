@@ -14,10 +14,10 @@ use serde_json::Value;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
-    Backend, IndexRow, OpenOptions, Reading, Scan, SqlOutput, Transaction, async_trait, columns::signed,
-    detached,
+    Backend, IndexRow, OpenOptions, Reading, Scan, Skim, SqlOutput, Transaction, async_trait,
+    columns::signed, detached,
 };
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, closed};
 
 /// The SQL that makes an empty file a store.
 pub fn setup_sql() -> &'static str {
@@ -65,10 +65,7 @@ impl SqliteBackend {
         match reading.clone().try_acquire_owned() {
             Ok(permit) => read(permit).await,
             Err(_) => {
-                detached(async {
-                    read(reading.acquire_owned().await.map_err(|_| crate::store::closed())?).await
-                })
-                .await
+                detached(async { read(reading.acquire_owned().await.map_err(|_| closed())?).await }).await
             }
         }
     }
@@ -90,6 +87,12 @@ impl Backend for SqliteBackend {
             Ok(reading)
         })
         .await
+    }
+
+    async fn skim(&self, after: u64, through: u64) -> Result<Option<Skim>> {
+        self.with_reader(move |connection| read::skim(connection, after, through).map_err(failure))
+            .await
+            .map(Some)
     }
 
     async fn entries(

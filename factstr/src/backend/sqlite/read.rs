@@ -5,7 +5,7 @@ use super::failure;
 use crate::{
     Cursor, EventRecord,
     backend::{
-        Reading, Scan, Selection,
+        Reading, Scan, Selection, Skim,
         columns::{Columns, signed, unreadable},
     },
     error::{ErrorKind, Result},
@@ -93,6 +93,20 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
             found => found.map_err(failure)?,
         }
     }))
+}
+
+pub(super) fn skim(connection: &Connection, after: u64, through: u64) -> rusqlite::Result<Skim> {
+    let sql = "SELECT sequence_number, event_type, schema_version, payload FROM factstr_events \
+               WHERE sequence_number > ? AND sequence_number <= ? ORDER BY sequence_number";
+    let (mut statement, mut skim) = (connection.prepare_cached(sql)?, Skim::new(after));
+    let mut push = |row: &Row<'_>| {
+        let cell = |column| row.get_ref(column).ok();
+        let (event_type, payload) = (cell(1)?.as_str().ok()?, cell(3)?.as_str().ok()?);
+        skim.push(cell(0)?.as_i64().ok()?, event_type, cell(2)?.as_i64().ok()?, payload)
+    };
+    let mut rows = statement.query([signed(after), signed(through)])?;
+    while rows.next()?.and_then(&mut push).is_some() {}
+    Ok(skim)
 }
 
 fn record(row: &Row<'_>) -> rusqlite::Result<Result<EventRecord>> {

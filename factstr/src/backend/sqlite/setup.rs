@@ -14,6 +14,12 @@ use crate::{
 const APPLICATION_ID: i32 = 0x4653_5452;
 
 pub(super) fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
+    if has_wal_reset_bug(rusqlite::version_number()) {
+        tracing::warn!(
+            sqlite = rusqlite::version(),
+            "this SQLite can, very rarely, lose commits if several processes write to one file; 3.51.3 cannot"
+        );
+    }
     let place = format!("{path:?}");
     let missing = || ErrorKind::NotFound.error(format_args!("there is no store at {place}"));
     if !options.create && !path.exists() {
@@ -48,6 +54,11 @@ pub(super) fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
         use_wal(&connection).map_err(opening)?;
         if exists { Ok(()) } else { create(&connection, &place) }
     })
+}
+
+/// Whether a checkpoint can race another connection's commit. Two older branches got the fix too.
+fn has_wal_reset_bug(version: i32) -> bool {
+    !matches!(version, 3_044_006..3_045_000 | 3_050_007..3_051_000 | 3_051_003..)
 }
 
 struct Contents {
@@ -86,6 +97,8 @@ impl Contents {
 
 fn use_wal(connection: &Connection) -> Result<()> {
     connection::make_durable(connection)?;
+    // This only has an effect on a new file.
+    connection.pragma_update(None, "page_size", connection::PAGE_BYTES).map_err(failure)?;
     let mode: String =
         connection.query_row("PRAGMA journal_mode = WAL", [], |row| row.get(0)).map_err(failure)?;
     if mode != "wal" {

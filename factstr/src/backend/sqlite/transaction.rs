@@ -1,6 +1,6 @@
-use std::time::Duration;
+use std::{sync::LazyLock, time::Duration};
 
-use rusqlite::{Connection, ErrorCode, Params, ffi::SQLITE_IOERR_WRITE, params};
+use rusqlite::{Connection, ErrorCode, Params, ffi::SQLITE_IOERR_WRITE, params, params_from_iter};
 use serde_json::Value;
 
 use super::{
@@ -18,6 +18,11 @@ use crate::{
 
 const INSERT_EVENT: &str = "INSERT INTO factstr_events (sequence_number, event_id, occurred_second, occurred_nanosecond, \
     event_type, schema_version, commit_end, idempotency_key, metadata, payload) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+
+const INSERT_ROW: &str = "INSERT OR IGNORE INTO factstr_index (key, sequence_number) VALUES (?, ?)";
+const ROWS_PER_STATEMENT: usize = 32;
+static INSERT_ROWS: LazyLock<String> =
+    LazyLock::new(|| INSERT_ROW.to_owned() + &", (?, ?)".repeat(ROWS_PER_STATEMENT - 1));
 
 /// A `BEGIN IMMEDIATE` transaction, and the time that a statement of the user's may take. Its methods
 /// block, on the store's writer thread.
@@ -77,7 +82,12 @@ impl Transaction for Immediate {
             ];
             statement.execute(columns).map_err(failure)?;
         }
-        self.for_each_row("INSERT OR IGNORE INTO factstr_index (key, sequence_number) VALUES (?, ?)", rows)
+        let (batches, rest) = rows.as_chunks::<ROWS_PER_STATEMENT>();
+        for batch in batches {
+            let cells = batch.iter().flat_map(|row| [row.key, signed(row.sequence_number)]);
+            self.execute(&INSERT_ROWS, params_from_iter(cells))?;
+        }
+        self.for_each_row(INSERT_ROW, rest)
     }
 
     async fn delete_index_rows(&mut self, rows: &[IndexRow]) -> Result<()> {

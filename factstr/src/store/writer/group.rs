@@ -29,7 +29,7 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option
                 Ok(tx) => tx,
                 Err(error) => {
                     abandon(group, &error);
-                    continue;
+                    return stack.into_iter().for_each(|(group, _)| abandon(group, &error));
                 }
             };
             match locked::write(core, tx, &mut group).await {
@@ -37,12 +37,11 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option
                     .into_iter()
                     .zip(verdicts)
                     .for_each(|(pending, verdict)| pending.answer(core, verdict)),
-                Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) => {
-                    if attempt < ATTEMPTS {
-                        stack.push((group, attempt + 1))
-                    } else {
-                        abandon(group, &error)
-                    }
+                Err(error)
+                    if attempt < ATTEMPTS
+                        && matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) =>
+                {
+                    stack.push((group, attempt + 1))
                 }
                 // Nothing says whose fault it was, so each is tried alone, in order.
                 Err(_) if group.len() > 1 => {

@@ -14,11 +14,15 @@ use crate::{
     store::{
         Core,
         catalog::Rules,
+        entries::Space,
         read::find_events,
         tx::{Source, Tx},
         walk::{self, Walk},
     },
 };
+
+/// Its one entry is written for the sake of the write, and never read.
+const WRITER: Space = Space("writer");
 
 /// One verdict for each append, all durable; or an error, after which none of them counts.
 pub(super) async fn write(core: &Core, tx: Tx, group: &mut [Pending]) -> Result<Vec<Result<Outcome>>> {
@@ -53,6 +57,11 @@ async fn store(core: &Core, tx: &Tx, group: &[Pending]) -> Result<Vec<Result<Out
 
     let (records, rows) = judge.accepted.into_parts();
     if records.is_empty() {
+        // A commit whose fsync failed can still be in SQLite's WAL, and one that is visible on PostgreSQL may not
+        // have reached a synchronous standby. A write overwrites the first and waits for the second.
+        if group.iter().any(|pending| pending.in_doubt) {
+            WRITER.set(tx, "settled", &Uuid::now_v7()).await?;
+        }
         return Ok(verdicts);
     }
     tx.get().await?.insert(&records, &rows).await?;

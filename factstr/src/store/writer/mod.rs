@@ -20,11 +20,11 @@ use pending::Pending;
 pub(crate) use pending::{Outcome, Prepared, SqlWork};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Core, closed, tx::Tx, user_code};
+use super::{Core, tx::Tx, user_code};
 use crate::{
     EventRecord,
     backend::async_trait,
-    error::{Error, ErrorKind, Result},
+    error::{Error, ErrorKind, Result, closed},
 };
 
 /// A group stops growing at either of these, which bounds how long the lock is held.

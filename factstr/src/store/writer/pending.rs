@@ -9,7 +9,7 @@ use crate::{
     BoxError, EventRecord, Sql,
     error::{Error, ErrorKind, Result},
     limits,
-    log::Matcher,
+    log::{Matcher, Subject},
     store::{Condition, Core, hooks},
 };
 
@@ -52,6 +52,16 @@ impl Prepared {
 
     /// Adds another commit to the same transaction.
     pub(crate) fn extend(&mut self, commit: Self) -> Result<()> {
+        // The writer checks conditions against the log only, which will not hold the earlier commits yet.
+        for condition in &commit.conditions {
+            for record in &self.records {
+                if condition.matcher.matches(&Subject::new(record))? {
+                    return Err(ErrorKind::InvalidInput.error(
+                        "a hook's condition matches an earlier commit of the import; import the two separately",
+                    ));
+                }
+            }
+        }
         let offset = self.records.len() as u64;
         self.records.extend(commit.records.iter().map(|record| record.shifted(offset)));
         self.conditions.extend(commit.conditions);

@@ -1,0 +1,129 @@
+//! Loads that are waiting share one read, as appends share one commit. A load only joins a read that has not
+//! begun, so it still sees every commit that was acknowledged before it.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::{
+    backend::{Backend, Reading, Scan},
+    error::{ErrorKind, Result},
+};
+
+/// The most loads in one read. With this many waiting, another read starts beside those under way.
+const GROUP_LOADS: usize = 16;
+/// A load that has waited this long starts another read too, since those under way may be long or stuck.
+const PATIENCE: Duration = Duration::from_millis(10);
+
+/// A load that gets no reply reads by itself.
+struct Waiting {
+    scans: Vec<Scan>,
+    reply: oneshot::Sender<Result<Reading>>,
+}
+
+pub(super) struct ReadGroups {
+    backend: Arc<dyn Backend>,
+    queue: Mutex<Queue>,
+}
+
+/// No load waits while there are no readers.
+#[derive(Default)]
+struct Queue {
+    waiting: VecDeque<Waiting>,
+    readers: usize,
+}
+
+/// Counts among the readers while it lives. The last one leaves any waiting loads to read by themselves.
+struct Reader(Arc<ReadGroups>);
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        let mut queue = self.0.queue.lock();
+        queue.readers -= 1;
+        if queue.readers == 0 {
+            queue.waiting.clear();
+        }
+    }
+}
+
+impl ReadGroups {
+    pub(super) fn new(backend: Arc<dyn Backend>) -> Arc<Self> {
+        Arc::new(Self { backend, queue: Mutex::default() })
+    }
+
+    pub(super) async fn read(self: &Arc<Self>, scans: &[Scan]) -> Result<Reading> {
+        let (reply, mut answer) = oneshot::channel();
+        let (alone, crowded) = {
+            let mut queue = self.queue.lock();
+            match queue.readers {
+                0 => queue.readers = 1,
+                _ => queue.waiting.push_back(Waiting { scans: scans.to_vec(), reply }),
+            }
+            (queue.waiting.is_empty(), queue.waiting.len().is_multiple_of(GROUP_LOADS))
+        };
+        if alone {
+            let _reader = Reader(self.clone());
+            let reading = self.backend.read(scans).await;
+            self.serve_waiting();
+            return reading;
+        }
+        if crowded {
+            self.serve_waiting();
+        }
+        let answer = loop {
+            match tokio::time::timeout(PATIENCE, &mut answer).await {
+                Ok(answer) => break answer,
+                Err(_) if self.serve_waiting() => {}
+                Err(_) => break answer.await,
+            }
+        };
+        match answer {
+            Ok(reading) => reading,
+            Err(_) => self.backend.read(scans).await,
+        }
+    }
+
+    /// If any loads are waiting, starts a task that serves them until none are.
+    fn serve_waiting(self: &Arc<Self>) -> bool {
+        let reader = {
+            let mut queue = self.queue.lock();
+            if queue.waiting.is_empty() {
+                return false;
+            }
+            queue.readers += 1;
+            Reader(self.clone())
+        };
+        tokio::spawn(async move {
+            while let Some(group) = reader.0.next_group() {
+                reader.0.serve(group).await;
+            }
+        });
+        true
+    }
+
+    fn next_group(&self) -> Option<Vec<Waiting>> {
+        let waiting = &mut self.queue.lock().waiting;
+        let count = waiting.len().min(GROUP_LOADS);
+        (count > 0).then(|| waiting.drain(..count).collect())
+    }
+
+    async fn serve(&self, mut group: Vec<Waiting>) {
+        let counts: Vec<_> = group.iter().map(|load| load.scans.len()).collect();
+        let scans: Vec<_> = group.iter_mut().flat_map(|load| load.scans.drain(..)).collect();
+        match self.backend.read(&scans).await {
+            Ok(Reading { head, settings, pages }) => {
+                let mut pages = pages.into_iter();
+                for (load, count) in group.into_iter().zip(counts) {
+                    let pages = pages.by_ref().take(count).collect();
+                    _ = load.reply.send(Ok(Reading::new(head, settings.clone(), pages)));
+                }
+            }
+            Err(error) if group.len() == 1 || error.kind() == ErrorKind::Unavailable => {
+                group.into_iter().for_each(|load| _ = load.reply.send(Err(error.clone())));
+            }
+            // One damaged event must not fail the loads of other ids.
+            Err(_) => {}
+        }
+    }
+}
