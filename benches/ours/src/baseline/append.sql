@@ -28,3 +28,18 @@ BEGIN
     WHERE number IS NOT NULL;
     RETURN numbers;
 END $$;
+
+CREATE FUNCTION factstr.append_bulk(
+    ids uuid[], seconds bigint[], nanoseconds integer[], types text[], payloads text[], keys bigint[], numbers bigint[]
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    head bigint;
+BEGIN
+    PERFORM pg_advisory_xact_lock(1);
+    head := coalesce((SELECT max(sequence_number) FROM factstr.factstr_events), 0);
+    INSERT INTO factstr.factstr_events
+        (sequence_number, commit_end, occurred_second, schema_version, event_id, occurred_nanosecond, event_type, payload)
+    SELECT generate_series(head + 1, head + cardinality(ids)), head + cardinality(ids), unnest(seconds), 1,
+           unnest(ids), unnest(nanoseconds), unnest(types), unnest(payloads);
+    INSERT INTO factstr.factstr_index SELECT unnest(keys), head + unnest(numbers);
+END $$;

@@ -1,4 +1,5 @@
-//! The baseline on PostgreSQL: prepared statements, one round trip for a group, and binary COPY for a bulk load.
+//! The baseline on PostgreSQL: prepared statements, and one round trip for a group or a bulk commit. Binary COPY
+//! is slower at 1,000 rows.
 
 use std::{
     pin::pin,
@@ -8,20 +9,20 @@ use std::{
 use bench_harness::{Place, Result};
 use futures_util::TryStreamExt;
 use tokio::{sync::mpsc::UnboundedReceiver, task::JoinHandle};
-use tokio_postgres::{Client, Statement, binary_copy::BinaryCopyInWriter, types::Type};
+use tokio_postgres::{Client, Statement, types::ToSql};
 
 use super::{Account, Database, Request, Row, decode};
 
 const READERS: usize = 4;
 const LOAD: &str = "SELECT sequence_number, event_type, payload FROM factstr.factstr_index \
     JOIN factstr.factstr_events USING (sequence_number) WHERE key = $1 ORDER BY sequence_number";
-const COPY_EVENTS: &str = "COPY factstr.factstr_events (sequence_number, commit_end, occurred_second, \
-    schema_version, event_id, occurred_nanosecond, event_type, payload) FROM STDIN BINARY";
 
 pub struct Postgres {
     /// Loads take turns over these, and several can be under way on one.
     readers: Vec<(Client, Statement)>,
     turn: AtomicUsize,
+    /// Prepared on the first of them.
+    bulk: Statement,
     writer: JoinHandle<Result<()>>,
 }
 
@@ -34,10 +35,11 @@ pub async fn connect(place: &Place) -> Result<Client> {
     Ok(client)
 }
 
+fn column<'a, T, C>(items: &'a [T], cell: impl Fn(&'a T) -> C) -> Vec<C> {
+    items.iter().map(cell).collect()
+}
+
 async fn write(client: Client, append: Statement, mut requests: UnboundedReceiver<Request>) -> Result<()> {
-    fn column<'a, T>(group: &'a [Request], cell: impl Fn(&'a Request) -> T) -> Vec<T> {
-        group.iter().map(cell).collect()
-    }
     let mut group = Vec::new();
     while requests.recv_many(&mut group, 1024).await > 0 {
         let numbers: Vec<Option<i64>> = client
@@ -75,36 +77,32 @@ impl Database for Postgres {
             let load = reader.prepare(LOAD).await?;
             readers.push((reader, load));
         }
-        Ok(Self { readers, turn: AtomicUsize::new(0), writer: tokio::spawn(write(client, append, requests)) })
+        let bulk = readers[0].0.prepare("SELECT factstr.append_bulk($1, $2, $3, $4, $5, $6, $7)").await?;
+        Ok(Self {
+            readers,
+            bulk,
+            turn: AtomicUsize::new(0),
+            writer: tokio::spawn(write(client, append, requests)),
+        })
     }
 
     async fn insert(&self, rows: Vec<Row>) -> Result<()> {
-        let client = &self.readers[0].0;
-        client.batch_execute("BEGIN; SELECT pg_advisory_xact_lock(1)").await?;
-        let head = "SELECT coalesce(max(sequence_number), 0) FROM factstr.factstr_events";
-        let head: i64 = client.query_typed_one(head, &[]).await?.try_get(0)?;
-        let (end, mut keys) = (head + rows.len() as i64, Vec::new());
-
-        let types =
-            [Type::INT8, Type::INT8, Type::INT8, Type::INT8, Type::UUID, Type::INT4, Type::TEXT, Type::TEXT];
-        let mut copy = pin!(BinaryCopyInWriter::new(client.copy_in(COPY_EVENTS).await?, &types));
-        for (row, number) in rows.iter().zip(head + 1..) {
-            let Row { event_id, second, nanosecond, event_type, payload, .. } = row;
-            copy.as_mut()
-                .write(&[&number, &end, second, &1_i64, event_id, nanosecond, event_type, payload])
-                .await?;
+        let (client, mut keys) = (&self.readers[0].0, Vec::new());
+        for (row, number) in rows.iter().zip(1_i64..) {
             keys.extend([(row.account_key, number), (row.type_key, number)]);
         }
-        copy.finish().await?;
-
         keys.sort_unstable();
-        let sink = client.copy_in("COPY factstr.factstr_index FROM STDIN BINARY").await?;
-        let mut copy = pin!(BinaryCopyInWriter::new(sink, &[Type::INT8, Type::INT8]));
-        for (key, number) in &keys {
-            copy.as_mut().write(&[key, number]).await?;
-        }
-        copy.finish().await?;
-        Ok(client.batch_execute("COMMIT").await?)
+        let parameters: [&(dyn ToSql + Sync); 7] = [
+            &column(&rows, |row| row.event_id),
+            &column(&rows, |row| row.second),
+            &column(&rows, |row| row.nanosecond),
+            &column(&rows, |row| row.event_type),
+            &column(&rows, |row| row.payload.as_str()),
+            &column(&keys, |key| key.0),
+            &column(&keys, |key| key.1),
+        ];
+        client.execute(&self.bulk, &parameters).await?;
+        Ok(())
     }
 
     async fn load(&self, key: i64) -> Result<Account> {

@@ -1,4 +1,4 @@
-//! The baseline on SQLite, with factstr's durability and page cache.
+//! The baseline on SQLite, with factstr's durability, pages and checkpoints.
 
 use std::{
     path::{Path, PathBuf},
@@ -29,7 +29,8 @@ pub struct Sqlite {
 pub fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open(path)?;
     connection.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA cache_size = -16384",
+        "PRAGMA page_size = 2048; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; \
+         PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 8192",
     )?;
     Ok(connection)
 }

@@ -1,0 +1,87 @@
+//! The figures as Markdown.
+
+use bench_harness::percentile;
+
+use crate::medians::{Medians, STORES, WORKLOADS, show};
+
+const COMMANDS: [&str; 5] =
+    ["command-cold-1", "command-cold-32", "command-warm-1", "command-warm-32", "command-hot-32"];
+
+/// What only factstr runs: a label, the workload and the unit.
+const EXTRAS: [(&str, &str, &str); 17] = [
+    ("Commands a second, 4 processes of 8 writers", "command-warm-4x8", "per_second"),
+    ("Their p99, ms", "command-warm-4x8", "p99_ms"),
+    ("Commit to subscriber in the same process, p50, ms", "delay-same-process", "p50_ms"),
+    ("Its p99", "delay-same-process", "p99_ms"),
+    ("Commit to subscriber in another process, p50, ms", "delay-other-process", "p50_ms"),
+    ("Its p99", "delay-other-process", "p99_ms"),
+    ("Cold load with snapshots, 1,000 events, ms", "snapshot-load-1k", "p50_ms"),
+    ("The same, 100,000 events", "snapshot-load-100k", "p50_ms"),
+    ("Events a second into a SQL read model", "read-model", "per_second"),
+    ("At 2 million events: `command-cold-1`", "2m-command-cold-1", "per_second"),
+    ("`command-cold-32`", "2m-command-cold-32", "per_second"),
+    ("`command-warm-1`", "2m-command-warm-1", "per_second"),
+    ("`command-warm-32`", "2m-command-warm-32", "per_second"),
+    ("`bulk`", "2m-bulk", "per_second"),
+    ("`replay`", "2m-replay", "per_second"),
+    ("Peak memory of that replay, MB", "2m-replay", "peak_mb"),
+    ("The same at 200,000 events", "200k-replay", "peak_mb"),
+];
+
+/// Prints the rows that have a figure.
+pub fn table(title: &str, columns: &[&str], rows: impl IntoIterator<Item = (String, Vec<Option<String>>)>) {
+    let rows: Vec<_> = rows.into_iter().filter(|(_, cells)| cells.iter().any(Option::is_some)).collect();
+    if rows.is_empty() {
+        return;
+    }
+    println!("| {title} | {} |\n|---|{}", columns.join(" | "), "--:|".repeat(columns.len()));
+    for (label, cells) in rows {
+        println!(
+            "| {label} | {} |",
+            cells.into_iter().map(Option::unwrap_or_default).collect::<Vec<_>>().join(" | ")
+        );
+    }
+    println!();
+}
+
+pub fn print(medians: &Medians) {
+    for (store, systems) in STORES {
+        let row = |label: &str, cell: &dyn Fn(&str) -> Option<String>| {
+            (label.to_owned(), systems.iter().map(|system| cell(system)).collect())
+        };
+        let rates = COMMANDS.iter().chain(&WORKLOADS[4..]).map(|workload| {
+            row(workload, &|system| {
+                let failed = medians.get(store, system, workload, "failed").filter(|&failed| failed > 0.0);
+                let failed = failed.map(|failed| format!(" ({} failed)", show(failed))).unwrap_or_default();
+                Some(show(medians.rate(store, system, workload)?) + &failed)
+            })
+        });
+        let size =
+            row("Bytes per event", &|system| medians.get(store, system, "bulk", "bytes_per_event").map(show));
+        table(&format!("{store}, per second"), systems, rates.chain([size]));
+        let latencies = COMMANDS.map(|workload| {
+            row(workload, &|system| {
+                let time = |unit| medians.get(store, system, workload, unit).map(show);
+                Some(format!("{} / {}", time("p50_ms")?, time("p99_ms")?))
+            })
+        });
+        table(&format!("{store}, p50 / p99 in ms"), systems, latencies);
+    }
+    let stores = STORES.map(|(store, _)| store);
+    let extras = EXTRAS.map(|(label, workload, unit)| {
+        (
+            label.to_owned(),
+            stores.map(|store| medians.get(store, "factstr", workload, unit).map(show)).to_vec(),
+        )
+    });
+    table("factstr alone", &stores, extras);
+    if let Some((usual, widest)) =
+        percentile(&medians.spreads(), 0.5).zip(percentile(&medians.spreads(), 1.0))
+    {
+        println!(
+            "The rounds of a rate lie {:.0}% apart as a rule, and {:.0}% at most.\n",
+            usual * 100.0,
+            widest * 100.0
+        );
+    }
+}
