@@ -19,6 +19,11 @@ pub trait System: Sized + Send + Sync + 'static {
     /// Opens the store with nothing cached, and creates it if it is missing.
     fn open(place: &Place) -> impl Future<Output = Result<Self>>;
 
+    /// How many commands it can run at once. Further writers wait their turn, and give up at the time limit.
+    fn concurrency(&self) -> usize {
+        tokio::sync::Semaphore::MAX_PERMITS
+    }
+
     /// Stores the movements as typed events, in one durable commit and without a condition.
     fn append(&self, movements: &[Movement]) -> impl Future<Output = Result<()>>;
 

@@ -5,13 +5,15 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tokio::sync::Semaphore;
+
 use crate::{
     Result, System,
     workload::{ACCOUNTS, Movement},
 };
 
 /// No new command starts after this, so that slow systems finish too.
-const TIME_LIMIT: Duration = Duration::from_secs(3);
+const TIME_LIMIT: Duration = Duration::from_secs(2);
 
 /// How many commands, by how many writers, on how many accounts.
 #[derive(Debug, Clone, Copy)]
@@ -68,7 +70,8 @@ pub struct Done {
 
 /// Loads accounts that do not exist, all at once, so that pools have connected before the clock starts.
 pub async fn open_connections<S: System>(system: &Arc<S>, writers: usize) -> Result<()> {
-    let ids: Vec<_> = (0..writers).map(|writer| format!("nobody-{writer}")).collect();
+    let ids: Vec<_> =
+        (0..writers.min(system.concurrency())).map(|writer| format!("nobody-{writer}")).collect();
     futures_util::future::try_join_all(ids.iter().map(|id| system.balance(id))).await.map(drop)
 }
 
@@ -78,14 +81,15 @@ pub async fn run<S: System>(
     commands: Commands,
     account_of: impl Fn(usize) -> String + Copy + Send + 'static,
 ) -> Result<Done> {
-    let start = Instant::now();
+    let (start, places) = (Instant::now(), Arc::new(Semaphore::new(system.concurrency())));
     let writer = |first: usize| {
-        let system = system.clone();
+        let (system, places) = (system.clone(), places.clone());
         tokio::spawn(async move {
             let mut done = Done::default();
             for turn in (first..commands.count).step_by(commands.writers) {
                 let (withdrawal, sent) = (Movement::withdrawal(account_of(turn), turn), Instant::now());
-                if sent > start + TIME_LIMIT {
+                let _place = places.acquire().await;
+                if start.elapsed() > TIME_LIMIT {
                     break;
                 }
                 match system.withdraw(withdrawal.clone()).await {

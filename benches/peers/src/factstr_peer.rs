@@ -28,6 +28,7 @@ pub struct Bank {
     /// One permit for each entry of `idle`.
     turns: Semaphore,
     idle: Mutex<Vec<Store>>,
+    stores: usize,
 }
 
 fn encode(event: AccountEvent) -> Result<NewEvent> {
@@ -80,7 +81,11 @@ impl System for Bank {
                 (0..POSTGRES_STORES).map(connect).collect::<Result<_>>()?
             }
         };
-        Ok(Self { turns: Semaphore::new(stores.len()), idle: Mutex::new(stores) })
+        Ok(Self { turns: Semaphore::new(stores.len()), stores: stores.len(), idle: Mutex::new(stores) })
+    }
+
+    fn concurrency(&self) -> usize {
+        self.stores
     }
 
     async fn append(&self, movements: &[Movement]) -> Result<()> {

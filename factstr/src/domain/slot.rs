@@ -52,6 +52,18 @@ pub(crate) struct Slot {
 impl Slot {
     pub(super) fn empty(target: Target) -> Result<Self> {
         let matcher = Arc::new(target.kind.query(&target.id)?.matcher()?);
+        Self::with_matcher(target, matcher)
+    }
+
+    /// As [`empty`](Self::empty), but quicker, given the matcher of another id of the same state.
+    pub(super) fn empty_like(target: Target, other: &Matcher) -> Result<Self> {
+        match other.with_scalars(target.id.as_str()).filter(|_| state::is_usable_id(&target.id)) {
+            Some(matcher) => Self::with_matcher(target, Arc::new(matcher)),
+            None => Self::empty(target),
+        }
+    }
+
+    fn with_matcher(target: Target, matcher: Arc<Matcher>) -> Result<Self> {
         let state = user_code::call("a state's `Default`", target.kind.empty)?;
         Ok(Self {
             target,

@@ -167,7 +167,7 @@ impl StateType {
         if self.id.is_none() {
             return Ok(self.events.query());
         }
-        if id.as_str().starts_with(['{', '[', 'n']) {
+        if !is_usable_id(id) {
             return Err(ErrorKind::Definition
                 .error(format_args!("an id of {:?} must serialise to a string or a number", self.name)));
         }
@@ -176,6 +176,10 @@ impl StateType {
         };
         Ok(EventQuery::all().with_filters(self.id_fields().into_iter().map(filter)))
     }
+}
+
+pub(super) fn is_usable_id(id: &Payload) -> bool {
+    !id.as_str().starts_with(['{', '[', 'n'])
 }
 
 /// A field may hold the id itself or a list with it. Both forms have the same index key.

@@ -29,7 +29,7 @@ pub(super) enum Scalar<'a> {
 
 impl<'a> Node<'a> {
     pub(super) fn parse(text: &'a str) -> serde_json::Result<Self> {
-        Ok(match text.trim_start().as_bytes().first() {
+        Ok(match text.as_bytes().trim_ascii_start().first() {
             Some(b'{') => Self::Object(serde_json::from_str::<Members<'a>>(text)?.0),
             Some(b'[') => Self::Array(serde_json::from_str(text)?),
             Some(b'"') => Self::Scalar(Scalar::String(serde_json::from_str::<Text<'a>>(text)?.0)),

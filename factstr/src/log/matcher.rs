@@ -1,6 +1,6 @@
 //! The one definition of which events a query matches, and of the keys that can find them.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use serde_json::value::RawValue;
 
@@ -52,14 +52,14 @@ pub(crate) enum Matcher {
 }
 
 pub(crate) struct Filter {
-    types: Option<Vec<String>>,
+    types: Option<Arc<[String]>>,
     predicates: Option<Vec<Pattern>>,
 }
 
 enum Pattern {
     Scalar(Scalar<'static>),
     Array(Vec<Pattern>),
-    Object(Vec<(String, Pattern)>),
+    Object(Vec<(Arc<str>, Pattern)>),
 }
 
 /// How to find the events that a matcher might accept.
@@ -81,6 +81,19 @@ impl Matcher {
             return Ok(Self::all());
         }
         filters.iter().map(Filter::new).collect::<Result<_>>().map(Self::Filters)
+    }
+
+    /// The same matcher for another id: each scalar in its predicates becomes `id`. That is quicker than compiling.
+    pub(crate) fn with_scalars(&self, id: &str) -> Option<Self> {
+        let (Self::Filters(filters), Ok(Node::Scalar(id))) = (self, Node::parse(id)) else { return None };
+        let id = id.into_owned();
+        let filter = |Filter { types, predicates }: &Filter| Filter {
+            types: types.clone(),
+            predicates: predicates
+                .as_ref()
+                .map(|list| list.iter().map(|pattern| pattern.with_scalars(&id)).collect()),
+        };
+        Some(Self::Filters(filters.iter().map(filter).collect()))
     }
 
     pub(crate) fn matches(&self, event: &Subject<'_>) -> Result<bool> {
@@ -108,13 +121,13 @@ impl Matcher {
             }
         };
         let mut unindexed = Vec::new();
-        let per_filter: Vec<_> = filters.iter().map(|filter| filter.keys(&indexed, &mut unindexed)).collect();
-        let keys = per_filter.into_iter().collect::<Option<Vec<_>>>().map(|lists| {
-            let mut keys = lists.concat();
-            keys.sort_unstable();
-            keys.dedup();
-            keys
-        });
+        let (mut keys, mut complete) = (Vec::new(), true);
+        for filter in filters {
+            complete &= filter.add_keys(&mut keys, &indexed, &mut unindexed).is_some();
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        let keys = complete.then_some(keys);
         Plan { keys, unindexed }
     }
 }
@@ -130,7 +143,7 @@ impl Filter {
         };
         let predicates =
             filter.payload_predicates().map(|list| list.iter().map(|text| compile(text.as_str())).collect());
-        Ok(Self { types: filter.event_types().map(<[String]>::to_vec), predicates: predicates.transpose()? })
+        Ok(Self { types: filter.event_types().map(Arc::from), predicates: predicates.transpose()? })
     }
 
     fn matches(&self, event: &Subject<'_>) -> Result<bool> {
@@ -143,19 +156,32 @@ impl Filter {
         }
     }
 
-    fn keys<'a>(&'a self, indexed: &impl Fn(&str) -> bool, unindexed: &mut Vec<&'a str>) -> Option<Vec<i64>> {
-        if self.types.as_ref().is_some_and(Vec::is_empty) {
-            return Some(Vec::new());
+    /// Adds keys of which every match has one, if there are such.
+    fn add_keys<'a>(
+        &'a self,
+        keys: &mut Vec<i64>,
+        indexed: &impl Fn(&str) -> bool,
+        unindexed: &mut Vec<&'a str>,
+    ) -> Option<()> {
+        if self.types.as_deref().is_some_and(<[_]>::is_empty) {
+            return Some(());
         }
-        let key_of = |pattern: &'a Pattern| {
+        let mut key_of = |pattern: &'a Pattern| {
             let key = pattern.field_keys().find(|(field, _)| indexed(field)).map(|(_, key)| key);
             if key.is_none() {
                 unindexed.extend(pattern.field_keys().map(|(field, _)| field).next());
             }
             key
         };
-        let by_field = self.predicates.as_ref().and_then(|patterns| patterns.iter().map(key_of).collect());
-        by_field.or_else(|| Some(self.types.as_ref()?.iter().map(|name| keys::of_type(name)).collect()))
+        let before = keys.len();
+        let by_field = self.predicates.as_ref().and_then(|patterns| {
+            patterns.iter().try_for_each(|pattern| key_of(pattern).map(|key| keys.push(key)))
+        });
+        by_field.or_else(|| {
+            keys.truncate(before);
+            keys.extend(self.types.as_ref()?.iter().map(|name| keys::of_type(name)));
+            Some(())
+        })
     }
 }
 
@@ -169,10 +195,20 @@ impl Pattern {
             Node::Object(members) => Self::Object(
                 members
                     .into_iter()
-                    .map(|(key, value)| Ok((key.into_owned(), Self::new(value.get())?)))
+                    .map(|(key, value)| Ok((key.into(), Self::new(value.get())?)))
                     .collect::<serde_json::Result<_>>()?,
             ),
         })
+    }
+
+    fn with_scalars(&self, scalar: &Scalar<'static>) -> Self {
+        match self {
+            Self::Scalar(_) => Self::Scalar(scalar.clone()),
+            Self::Array(items) => Self::Array(items.iter().map(|item| item.with_scalars(scalar)).collect()),
+            Self::Object(members) => Self::Object(
+                members.iter().map(|(key, member)| (key.clone(), member.with_scalars(scalar))).collect(),
+            ),
+        }
     }
 
     fn matches<'a>(&self, value: &Node<'a>, event: &Subject<'a>) -> Result<bool> {
@@ -201,7 +237,7 @@ impl Pattern {
                 Self::Scalar(scalar) => keys::of_field(field, scalar),
                 _ => None,
             });
-            Some((field.as_str(), key?))
+            Some((&**field, key?))
         })
     }
 }

@@ -1,21 +1,29 @@
-//! The standard log and one ten times as long, one after the other.
+//! The standard log and one ten times as long. Each is written once, and they take turns for the rounds.
 
 use bench_harness::{Place, Result, Round, System, workload::ACCOUNTS, writers::Commands};
 
 use crate::bank::Bank;
 
+const ROUNDS: usize = 3;
+
 pub async fn run(store: &str) -> Result<()> {
+    let mut logs = Vec::new();
     for (size, accounts) in [("200k", ACCOUNTS), ("2m", 10 * ACCOUNTS)] {
-        let mut round = Round::new("factstr", store, accounts).await?;
-        round.bulk::<Bank>(&format!("{size}-bulk")).await?;
-        round.replay::<Bank>(&format!("{size}-replay")).await?;
-        let output = super::start_child("replay", round.site().place(), &[])?.wait_with_output()?;
+        let mut log = Round::new("factstr", store, accounts).await?;
+        log.bulk::<Bank>(&format!("{size}-bulk")).await?;
+        log.replay::<Bank>(&format!("{size}-replay")).await?;
+        let output = super::start_child("replay", log.site().place(), &[])?.wait_with_output()?;
         let megabytes = String::from_utf8(output.stdout)?.trim().parse()?;
-        round.recorder().record(&format!("{size}-replay"), "peak_mb", megabytes);
-        for (workload, commands) in Commands::STANDARD {
-            round.commands::<Bank>(&format!("{size}-{workload}"), commands).await?;
+        log.recorder().record(&format!("{size}-replay"), "peak_mb", megabytes);
+        logs.push((size, log));
+    }
+    for (workload, commands) in Commands::STANDARD.repeat(ROUNDS) {
+        for (size, log) in &mut logs {
+            log.commands::<Bank>(&format!("{size}-{workload}"), commands).await?;
         }
-        round.finish::<Bank>().await?;
+    }
+    for (_, log) in logs {
+        log.finish::<Bank>().await?;
     }
     Ok(())
 }

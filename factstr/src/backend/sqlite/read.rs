@@ -31,6 +31,16 @@ const RANGE: [&str; 2] = [
         "factstr_events WHERE sequence_number > ?2 AND sequence_number <= ?3 ORDER BY sequence_number DESC"
     ),
 ];
+const UNDER_KEY: [&str; 2] = [
+    select_events!(
+        "factstr_index LEFT JOIN factstr_events USING (sequence_number) \
+         WHERE key = ?4 AND sequence_number > ?2 AND sequence_number <= ?3 ORDER BY sequence_number"
+    ),
+    select_events!(
+        "factstr_index LEFT JOIN factstr_events USING (sequence_number) \
+         WHERE key = ?4 AND sequence_number > ?2 AND sequence_number <= ?3 ORDER BY sequence_number DESC"
+    ),
+];
 const BY_KEY: [&str; 2] = [
     "SELECT sequence_number FROM factstr_index WHERE key = ? AND sequence_number > ? AND sequence_number <= ? \
      ORDER BY sequence_number",
@@ -64,6 +74,13 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
             let mut statement = connection.prepare_cached(RANGE[direction]).map_err(failure)?;
             let found =
                 statement.query_map(params![scan.needs_payloads, after, through], record).map_err(failure)?;
+            return scan.fill_page(found.map(|record| record.map_err(failure)?));
+        }
+        Selection::Keys(keys) if keys.len() == 1 => {
+            let mut statement = connection.prepare_cached(UNDER_KEY[direction]).map_err(failure)?;
+            let found = statement
+                .query_map(params![scan.needs_payloads, after, through, keys[0]], record)
+                .map_err(failure)?;
             return scan.fill_page(found.map(|record| record.map_err(failure)?));
         }
         Selection::Keys(keys) => {
@@ -114,7 +131,7 @@ fn record(row: &Row<'_>) -> rusqlite::Result<Result<EventRecord>> {
     let columns = || -> Result<Columns<'_>, crate::BoxError> {
         Ok(Columns {
             sequence_number,
-            event_id: Uuid::from_bytes(row.get(1)?),
+            event_id: Uuid::from_bytes(row.get::<_, Option<_>>(1)?.ok_or("it is indexed, but missing")?),
             occurred_second: row.get(2)?,
             occurred_nanosecond: row.get(3)?,
             event_type: row.get_ref(4)?.as_str()?,
