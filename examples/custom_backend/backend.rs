@@ -36,7 +36,7 @@ impl Data {
             );
             scan.fill_page(numbers.into_iter().map(|number| Ok(self.records[number as usize - 1].clone())))
         };
-        let head = self.records.last().map_or(Cursor::START, EventRecord::cursor);
+        let head = self.records.last().map_or(Cursor::BEGINNING, EventRecord::cursor);
         Ok(Reading::new(head, self.settings.clone(), scans.iter().map(page).collect::<Result<_, _>>()?))
     }
 }

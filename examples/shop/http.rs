@@ -36,7 +36,7 @@ struct Delivery {
 
 #[derive(Deserialize)]
 struct Freshness {
-    /// The `position` that a write returned.
+    /// The `sequence_number` that a write returned.
     #[serde(default)]
     after: u64,
 }
@@ -82,7 +82,7 @@ async fn execute<C: Command<Error: Display>>(store: &Store, headers: &HeaderMap,
             options.expected_version(version.trim_matches('"').parse().map_err(|_| unusable("If-Match"))?);
     }
     let executed = store.execute_with(command, options).await?;
-    Ok(Json(json!({"position": executed.position(), "repeated": executed.is_repeat()})))
+    Ok(Json(json!({"sequence_number": executed.last_sequence_number(), "repeated": executed.is_repeat()})))
 }
 
 struct Failure(StatusCode, String);

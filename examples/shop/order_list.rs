@@ -54,8 +54,12 @@ async fn set_status(sql: &Sql, order_id: &str, status: &str) -> Result<(), BoxEr
     Ok(())
 }
 
-/// The order, once the table includes the commit at `position`.
-pub async fn find(store: &Store, order_id: &str, position: u64) -> Result<Option<OrderRow>, factstr::Error> {
-    store.wait_for("order-list", position, std::time::Duration::from_secs(15)).await?;
+/// The order, once the table includes the commit at `sequence_number`.
+pub async fn find(
+    store: &Store,
+    order_id: &str,
+    sequence_number: u64,
+) -> Result<Option<OrderRow>, factstr::Error> {
+    store.wait_for_subscriber("order-list", sequence_number, std::time::Duration::from_secs(15)).await?;
     Ok(store.query_sql("SELECT * FROM shop_orders WHERE order_id = $1", (order_id,)).await?.pop())
 }

@@ -61,7 +61,7 @@ impl Header {
             factstr_backup: VERSION,
             events,
             indexed_fields: fields.into_iter().map(|field| field.name).collect(),
-            strict: catalog.is_some() && store.is_strict().await?,
+            strict: catalog.is_some() && store.is_catalog_strict().await?,
             catalog: catalog.map(|catalog| catalog.to_json().parse()).transpose()?,
             subscribers,
         })
@@ -168,7 +168,7 @@ impl Decoder {
         if self.line.contains(r#""payload_text":"#)
             && let Some(text) = self.parse::<Exact>()?.payload_text
         {
-            record.payload = Payload::from_stored(&text);
+            record.payload = Payload::from_json_unchecked(&text);
         }
         Ok(Some(record))
     }

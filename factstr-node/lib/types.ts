@@ -28,7 +28,7 @@ export type NewEvent<E extends EventShape = EventShape> = E & {
 
 /** A stored event. Narrow it by `event_type` and `schema_version`. */
 export type EventRecord<E extends EventShape = EventShape> = E & {
-  /** The position in the log: from 1, without gaps. */
+  /** The number of the event in the log: from 1, without gaps. */
   sequence_number: bigint;
   event_id: string;
   /** An RFC 3339 time. Only `sequence_number` orders events. */

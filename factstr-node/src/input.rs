@@ -35,7 +35,7 @@ impl AppendRequest {
         let mut append = Append::new(events.collect::<Result<Vec<_>>>()?);
         if let Some(condition) = self.condition {
             let expected = condition.expected.parse::<Payload>()?.decode()?;
-            append = append.condition(query(&condition.query)?, expected);
+            append = append.condition(&query(&condition.query)?, expected);
         }
         Ok(match self.idempotency_key {
             Some(key) => append.idempotency_key(key),
@@ -45,7 +45,7 @@ impl AppendRequest {
 }
 
 fn event(index: usize, text: &str) -> Result<NewEvent> {
-    let given: Event = Payload::from_stored(text).decode().map_err(|error| {
+    let given: Event = Payload::from_json_unchecked(text).decode().map_err(|error| {
         Error::new(ErrorKind::InvalidEvent, format_args!("events[{index}]: {}", without_position(&error)))
     })?;
     let mut event = NewEvent::new(given.event_type, given.payload);

@@ -99,7 +99,7 @@ impl NativeStore {
                 Error::new(ErrorKind::InvalidInput, format_args!("invalid catalog: {error}"))
             })?;
             let options = CatalogOptions::new().force(force.unwrap_or(false));
-            let options = strict.map_or(options, |strict| options.strict(strict));
+            let options = strict.into_iter().fold(options, CatalogOptions::strict);
             self.get()?.register_catalog(&catalog, options).await.map(|_| Reply::default())
         })
     }

@@ -64,14 +64,13 @@ macro_rules! blocking {
     )*};
 }
 
-impl Store {
-    /// Opens `memory:`, a SQLite file, or a `postgres://` URL.
-    pub fn open(location: impl AsRef<OsStr>) -> Result<Self> {
-        Self::open_with(crate::Store::builder(), location)
-    }
-
-    /// Opens a location with the builder's settings.
-    pub fn open_with(builder: StoreBuilder, location: impl AsRef<OsStr>) -> Result<Self> {
+impl StoreBuilder {
+    /// As [`open`](Self::open), for a program without async.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`open`](Self::open).
+    pub fn open_blocking(self, location: impl AsRef<OsStr>) -> Result<Store> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(4)
             .on_thread_start(|| IS_WORKER.set(true))
@@ -81,7 +80,18 @@ impl Store {
         let runtime =
             runtime.map_err(|error| Error::caused(ErrorKind::Storage, "cannot start a runtime", error))?;
         let driver = Arc::new(Driver { handle: runtime.handle().clone(), runtime: Some(runtime) });
-        Ok(Self { store: driver.block_on(builder.open(location))?, driver })
+        Ok(Store { store: driver.block_on(self.open(location))?, driver })
+    }
+}
+
+impl Store {
+    /// Opens `memory:`, a SQLite file, or a `postgres://` URL. For settings, use [`StoreBuilder::open_blocking`].
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Store::open`](crate::Store::open).
+    pub fn open(location: impl AsRef<OsStr>) -> Result<Self> {
+        crate::Store::builder().open_blocking(location)
     }
 
     /// The async store behind this one.

@@ -36,7 +36,7 @@ pub enum ErrorKind {
     DuplicateEventId,
     /// The idempotency key was already used for other events.
     IdempotencyMismatch,
-    /// A hook refused the events. [`Error::cause`] has its error.
+    /// A hook refused the events. [`Error::downcast_ref`] has its error.
     Refused,
     /// A stored event does not fit the type that reads it.
     Decode,
@@ -44,7 +44,7 @@ pub enum ErrorKind {
     Definition,
     /// The catalog could not read what the registered one allows.
     BreakingChange,
-    /// A handler or closure of yours failed. [`Error::cause`] has its error.
+    /// A handler or closure of yours failed. [`Error::downcast_ref`] has its error.
     Handler,
     /// Code of yours panicked.
     Panicked,
@@ -121,12 +121,12 @@ impl Error {
 
     /// The two versions, if a condition did not hold.
     pub fn conflict(&self) -> Option<&Conflict> {
-        self.cause().filter(|_| self.kind() == ErrorKind::Conflict)
+        self.downcast_ref().filter(|_| self.kind() == ErrorKind::Conflict)
     }
 
     /// The error behind this one, if it is a `T`: what your hook or handler returned, or a schema
     /// [`Violation`](crate::schema::Violation). Its text is already part of the message.
-    pub fn cause<T: std::error::Error + 'static>(&self) -> Option<&T> {
+    pub fn downcast_ref<T: std::error::Error + 'static>(&self) -> Option<&T> {
         self.0.cause.as_deref()?.downcast_ref()
     }
 
@@ -178,7 +178,7 @@ impl std::error::Error for Error {}
 #[non_exhaustive]
 pub struct Conflict {
     /// Which of the append's conditions failed, counted from 0.
-    pub condition: usize,
+    pub condition_index: usize,
     /// The version that the condition named.
     pub expected_context_version: Option<u64>,
     /// The version that the query had.

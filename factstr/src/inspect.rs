@@ -17,7 +17,7 @@ const KEPT: usize = 1000;
 #[non_exhaustive]
 pub struct Inspection {
     /// How many events were read.
-    pub events: u64,
+    pub event_count: u64,
     /// The first 1,000 problems.
     pub problems: Vec<Problem>,
     /// How many there are in all.
@@ -30,8 +30,8 @@ pub struct Inspection {
 pub struct Problem {
     /// What sort of thing.
     pub kind: ProblemKind,
-    /// The place in the log.
-    pub sequence_number: u64,
+    /// The place in the log, if the problem has one.
+    pub sequence_number: Option<u64>,
     /// A sentence that names the place and the cause.
     pub message: String,
 }
@@ -58,6 +58,48 @@ pub enum ProblemKind {
     UnknownType,
 }
 
+impl ProblemKind {
+    /// A name for the kind that never changes, such as `"gap"`. The command line prints it.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Gap => "gap",
+            Self::Unreadable => "unreadable",
+            Self::Commit => "commit",
+            Self::Index => "index",
+            Self::Cursor => "cursor",
+            Self::Schema => "schema",
+            Self::Decode => "decode",
+            Self::UnknownType => "unknowntype",
+        }
+    }
+}
+
+/// How [`Store::verify_with`] runs.
+#[derive(Default)]
+#[must_use]
+pub struct VerifyOptions<'a> {
+    progress: Option<Box<dyn FnMut(u64, u64) + Send + 'a>>,
+}
+
+impl<'a> VerifyOptions<'a> {
+    /// What [`verify`](Store::verify) uses.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Calls `report` from time to time, with the events read so far and their total.
+    pub fn progress(mut self, report: impl FnMut(u64, u64) + Send + 'a) -> Self {
+        self.progress = Some(Box::new(report));
+        self
+    }
+}
+
+impl fmt::Debug for VerifyOptions<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("VerifyOptions").finish_non_exhaustive()
+    }
+}
+
 impl Inspection {
     /// Whether nothing is wrong.
     pub fn is_clean(&self) -> bool {
@@ -67,7 +109,11 @@ impl Inspection {
     fn note(&mut self, kind: ProblemKind, sequence_number: u64, message: impl fmt::Display) {
         self.problem_count += 1;
         if self.problems.len() < KEPT {
-            self.problems.push(Problem { kind, sequence_number, message: message.to_string() });
+            self.problems.push(Problem {
+                kind,
+                sequence_number: Some(sequence_number),
+                message: message.to_string(),
+            });
         }
     }
 
@@ -85,14 +131,19 @@ impl Inspection {
 impl fmt::Display for Inspection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.problems.iter().try_for_each(|problem| writeln!(f, "{}", problem.message))?;
-        write!(f, "events: {}, problems: {}", self.events, self.problem_count)
+        write!(f, "events: {}, problems: {}", self.event_count, self.problem_count)
     }
 }
 
 impl Store {
     /// Checks the log, the index, the checkpoints and the registered catalog against each other, in bounded
-    /// memory, while writers go on. `progress` gets the events read so far and their total.
-    pub async fn verify(&self, progress: impl FnMut(u64, u64) + Send) -> Result<Inspection> {
+    /// memory, while writers go on.
+    pub async fn verify(&self) -> Result<Inspection> {
+        self.verify_with(VerifyOptions::new()).await
+    }
+
+    /// As [`verify`](Self::verify), with reports of its progress.
+    pub async fn verify_with(&self, mut options: VerifyOptions<'_>) -> Result<Inspection> {
         let (rules, mut index) = (self.current_rules().await?, IndexAudit::begin(self).await?);
         let (head, mut open_commit) = (index.head, None);
         let check = |found: &mut Inspection, record: &EventRecord| {
@@ -119,6 +170,11 @@ impl Store {
                 );
             } else if let Some(Err(error)) = rules.as_ref().map(|rules| rules.check(record)) {
                 found.note(ProblemKind::Schema, number, format_args!("at sequence number {number}: {error}"));
+            }
+        };
+        let progress = |done, total| {
+            if let Some(report) = &mut options.progress {
+                report(done, total);
             }
         };
         let mut found = self.inspect(head, progress, check).await?;
@@ -150,7 +206,7 @@ impl Store {
                     found.note(
                         ProblemKind::Cursor,
                         position,
-                        format_args!("the cursor of {name:?}, at {position}, {what}"),
+                        format_args!("the checkpoint of {name:?}, at {position}, {what}"),
                     );
                 }
                 Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
@@ -192,7 +248,7 @@ impl Store {
         while after < head {
             for (number, record) in self.salvage(&mut after, head).await? {
                 found.note_gap(last + 1, number - 1);
-                (last, found.events) = (number, found.events + 1);
+                (last, found.event_count) = (number, found.event_count + 1);
                 match record {
                     Ok(record) => check(&mut found, &record),
                     Err(error) => found.note(ProblemKind::Unreadable, number, error),

@@ -85,12 +85,12 @@ mod subscription;
 pub mod testing;
 
 pub use domain::{
-    AsId, AsOf, Command, CommandError, CommandOptions, Domain, Event, Events, Executed, Loaded, Prune,
+    AsId, AsOf, Command, CommandError, CommandOptions, Domain, Event, Events, Executed, Loaded, PruneOptions,
     Recorded, SnapshotSet, State, UnitOfWork, WrongVersion,
 };
 pub use error::{BoxError, Conflict, Error, ErrorKind};
 pub use factstr_schema as schema;
-pub use inspect::{Inspection, Problem, ProblemKind};
+pub use inspect::{Inspection, Problem, ProblemKind, VerifyOptions};
 pub use log::{Cursor, EventFilter, EventQuery, EventRecord, Metadata, NewEvent, Payload, Timestamp, limits};
 pub use macros::{Event, aggregate, command, projection, reactor, read_model};
 pub use schemars::{self, JsonSchema};
@@ -99,13 +99,15 @@ pub use store::{
     RetryPolicy, Sql, Store, StoreBuilder,
 };
 pub use subscription::{
-    DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions, ResetTo, Start,
-    Subscriber, SubscriberBackup, SubscriberKind, Subscription, Unsubscribe, Watch,
+    DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions, ResetTo, StartAt,
+    SubscriberBackup, SubscriberKind, SubscriberStatus, Subscription, Unsubscribe, Watch,
 };
 pub use uuid::Uuid;
 
 /// What a domain module needs. It includes `schemars`, so that `#[derive(JsonSchema)]` works without a
 /// dependency on it.
+///
+/// It gains no names in later releases, so importing all of it stays safe.
 pub mod prelude {
     pub use crate::{
         BoxError, CommandError, CommandOptions, Event, EventRecord, JsonSchema, Loaded, Metadata, Reaction,

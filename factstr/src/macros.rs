@@ -87,13 +87,21 @@ pub use factstr_macros::Event;
 /// [`Command`](crate::Command) for each command, and generates the enums `AllowanceEvent` and
 /// `AllowanceCommand`. The methods stay as they were written.
 ///
+/// Events must be as public as the aggregate, and as each command that emits them. Otherwise the compiler
+/// reports E0446, "private type in public interface": make the event `pub`, or the aggregate or command private.
+///
 /// | Key | Meaning |
 /// |---|---|
 /// | `id = kind` | The kind of id that it is loaded by. Every event must carry it. |
 /// | `name = "..."` | Its name in catalogs, snapshots and errors; the type's name unless given. |
-/// | `events = Name`, `commands = Name` | Other names for the generated enums. |
+/// | `event_enum = Name`, `command_enum = Name` | Other names for the generated enums. |
 /// | `snapshot` | Keeps snapshots. The type then needs `PartialEq`, `Serialize`, `Deserialize` and `JsonSchema`. |
-/// | `snapshot(every = 100, interval_seconds = 60, version = 1)` | After how many events, how often while watched (0 turns either off), and a number to raise when code outside this impl block changes the fold. |
+/// | `snapshot(every = 100, interval_seconds = 60, version = 1)` | After how many events, how often while watched (0 turns either off), and a number to raise when code outside this impl block changes the fold (1 unless given). |
+///
+/// The command enum has one variant for each command, named after its type, or after its method if two types
+/// share a name. It has `Serialize` and `Deserialize` if all the commands do, in serde's externally tagged
+/// form: an object whose one key is the variant's name, as in `{"Spend": {"card": "c-1", "cents": 5}}`. So
+/// renaming a command's type changes that key.
 ///
 /// An `#[apply]` method takes `&mut self` and `&TheEvent`, then a [`Timestamp`](crate::Timestamp) or a
 /// [`&Metadata`](crate::Metadata) if it wants them.

@@ -1,4 +1,4 @@
-//! What the macros' output refers to. It is not part of the API, and changes together with the macros.
+//! What the macros' output and the command line refer to. It is not part of the API, and changes together with them.
 
 pub use factstr_macros::{aggregate, projection, reactor, read_model};
 pub use schemars;
@@ -25,3 +25,9 @@ pub use crate::{
 };
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Connects to PostgreSQL as a store would, for the command line's importers.
+#[cfg(feature = "postgres")]
+pub async fn connect(url: &str) -> Result<tokio_postgres::Client> {
+    crate::backend::postgres::connect(url).await
+}

@@ -78,7 +78,7 @@ impl Drop for Place {
     fn drop(&mut self) {
         let Some(database) = self.database.take() else { return };
         let remove = async move {
-            let client = postgres::connect(&server_url()).await?;
+            let client = factstr::__private::connect(&server_url()).await?;
             Ok::<_, factstr::BoxError>(
                 client.batch_execute(&format!("DROP DATABASE {database} WITH (FORCE)")).await?,
             )

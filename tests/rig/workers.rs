@@ -21,7 +21,7 @@ pub async fn run(job: &str, location: &str, seed: u64) -> Result<(), BoxError> {
         "fill" => fill(&store).await,
         "fault-writer" => faults::writer::run(&store, seed).await?,
         "fault-model" => {
-            let options = ReadModelOptions::new().lease(Duration::from_millis(400)).batch_size(7);
+            let options = ReadModelOptions::new().lease_duration(Duration::from_millis(400)).batch_size(7);
             _ = async { store.start_read_model(ledger::Balances, options).await?.ended().await }.await;
         }
         _ => return Err(format!("no job is called {job}").into()),

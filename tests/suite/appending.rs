@@ -124,7 +124,7 @@ async fn waiting_appends_share_one_transaction(place: &Place) {
 async fn an_idempotency_key_gives_the_first_result_after_a_restart(place: &Place) {
     let keyed = |text: &str| {
         Append::new([raw("a", text), raw("b", "2")].concat())
-            .condition(EventQuery::all(), None)
+            .condition(&EventQuery::all(), None)
             .idempotency_key("k")
     };
     let store = place.open().await;
@@ -191,12 +191,12 @@ async fn dropped_futures_leave_whole_commits_and_no_lock(place: &Place) {
                 .boxed(),
             false => store
                 .execute(Transfer { from: "a".into(), to: "b".into(), cents: 1 })
-                .map(|done| done.unwrap().position().unwrap())
+                .map(|done| done.unwrap().last_sequence_number().unwrap())
                 .boxed(),
         };
         for _ in 0..random.u8(1..6) {
-            if let Some(position) = (&mut work).now_or_never() {
-                acknowledged.push(position);
+            if let Some(last) = (&mut work).now_or_never() {
+                acknowledged.push(last);
                 break;
             }
             tokio::time::sleep(Duration::from_micros(random.u64(..2) * 500)).await;
@@ -210,7 +210,7 @@ async fn dropped_futures_leave_whole_commits_and_no_lock(place: &Place) {
     assert!(records.chunks(2).all(
         |pair| pair[0].commit_end == pair[1].sequence_number && pair[0].event_type == pair[1].event_type
     ));
-    assert!(acknowledged.iter().all(|&position| position <= records.len() as u64));
+    assert!(acknowledged.iter().all(|&last| last <= records.len() as u64));
     for id in ["a", "b"] {
         assert_eq!(*store.load::<Account>(id).await.unwrap(), *other.load::<Account>(id).await.unwrap());
     }
@@ -220,7 +220,7 @@ async fn what_is_beyond_a_limit_is_refused_and_what_is_at_it_is_stored(place: &P
     let store = place.open().await;
     let nested = |depth: usize| raw("deep", &format!("{}{}", "[".repeat(depth), "]".repeat(depth)));
     let sized = |bytes: usize| {
-        [NewEvent::new("big", Payload::from_stored(&format!("\"{}\"", "x".repeat(bytes - 2))))]
+        [NewEvent::new("big", Payload::from_json_unchecked(&format!("\"{}\"", "x".repeat(bytes - 2))))]
     };
     assert_fails!(store.append(nested(101)).await, LimitExceeded, "deep", "100");
     assert_fails!(store.append(nested(200_000)).await, LimitExceeded, "100");

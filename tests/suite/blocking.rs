@@ -41,7 +41,7 @@ async fn handlers_can_use_the_blocking_store(place: &Place) {
     let other = place.open().await;
     other.execute(post("a", 1)).await.unwrap();
     for n in 0..6 {
-        other.wait_for(&n.to_string(), 1, PATIENCE).await.unwrap();
+        other.wait_for_subscriber(&n.to_string(), 1, PATIENCE).await.unwrap();
     }
     store.close();
 }

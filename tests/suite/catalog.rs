@@ -104,12 +104,12 @@ async fn a_registered_catalog_binds_raw_appends_from_any_process(place: &Place) 
     let newer = NewEvent::new("contact", json!({})).with_schema_version(2);
     assert_fails!(earlier.import([vec![newer.clone()]]).await, InvalidEvent, "version 2");
     let fine = [event("contact", json!({"email": "a@example.com"})), event("unlisted", json!(1))].concat();
-    let checked = earlier.check_events(&[fine.clone(), vec![newer]].concat()).await.unwrap();
+    let checked = earlier.validate_events(&[fine.clone(), vec![newer]].concat()).await.unwrap();
     assert_eq!(checked.iter().map(Result::is_ok).collect::<Vec<_>>(), [true, true, false]);
     earlier.append(fine).await.unwrap();
-    let problems = store.verify(|_, _| {}).await.unwrap().problems;
+    let problems = store.verify().await.unwrap().problems;
     assert_eq!(
-        problems.iter().map(|problem| (problem.sequence_number, problem.kind)).collect::<Vec<_>>(),
+        problems.iter().map(|problem| (problem.sequence_number.unwrap(), problem.kind)).collect::<Vec<_>>(),
         [(1, ProblemKind::Schema)]
     );
 }
@@ -146,5 +146,7 @@ async fn a_strict_store_refuses_unknown_types(place: &Place) {
         store.execute(post("a", 1)).await.unwrap();
     }
     store.register_catalog(&catalog, CatalogOptions::new().strict(false)).await.unwrap();
-    assert!(!store.is_strict().await.unwrap() && store.append(event("unlisted", json!(1))).await.is_ok());
+    assert!(
+        !store.is_catalog_strict().await.unwrap() && store.append(event("unlisted", json!(1))).await.is_ok()
+    );
 }

@@ -26,9 +26,9 @@ async fn execute_returns_the_committed_events_and_their_position(place: &Place) 
     let executed =
         store.execute_with(Transfer { from: "a".into(), to: "b".into(), cents: 2 }, options).await.unwrap();
     assert_eq!(executed.events::<Posted>().unwrap(), [Posted { saw: 1, ..posted("a", -2) }, posted("b", 2)]);
-    assert_eq!((executed.position(), executed.records()), (Some(3), &log(&store).await[1..]));
+    assert_eq!((executed.last_sequence_number(), executed.records()), (Some(3), &log(&store).await[1..]));
     assert!(executed.records().iter().all(|record| record.metadata.correlation_id() == Some("r-1")));
-    assert_eq!(store.execute(post("a", 0)).await.unwrap().position(), None);
+    assert_eq!(store.execute(post("a", 0)).await.unwrap().last_sequence_number(), None);
     assert!(matches!(store.execute(post("a", -4)).await, Err(CommandError::Rejected(Insufficient(3)))));
     assert!(
         matches!(store.execute(post("a", 2_000_000)).await, Err(CommandError::Invalid(error)) if error.to_string().contains("maximum"))
@@ -105,7 +105,7 @@ async fn exhausted_retries_are_a_conflict(place: &Place) {
     let result = meddled(place, "b", u32::MAX).await.execute_with(Contested(calls.clone()), options).await;
     let Err(CommandError::Conflict(conflict)) = result else { panic!("{result:?}") };
     assert_eq!(
-        (conflict.condition, conflict.expected_context_version, conflict.actual_context_version),
+        (conflict.condition_index, conflict.expected_context_version, conflict.actual_context_version),
         (1, Some(3), Some(4))
     );
     assert_eq!(calls.load(Ordering::SeqCst), 4);
@@ -234,7 +234,7 @@ async fn a_panic_fails_its_caller_and_nothing_else(place: &Place) {
     for (by, message) in [(13, "unlucky"), (100, "off the dial")] {
         let result = store.execute(Turn { dial: 1, by }).await;
         assert!(
-            matches!(&result, Err(CommandError::Panicked(error)) if error.to_string().contains(message)),
+            matches!(&result, Err(CommandError::Store(error)) if error.kind() == ErrorKind::Panicked && error.to_string().contains(message)),
             "{result:?}"
         );
     }

@@ -83,7 +83,7 @@ async fn a_commit_in_doubt_is_only_called_lost_after_a_later_write_is_durable() 
         .open_backend(Arc::new(Doubting(MemoryBackend::new(), commits.clone())))
         .await
         .unwrap();
-    let append = Append::new(event("a", json!(1))).with_sql(|_, _| async { Ok(()) });
+    let append = Append::new(event("a", json!(1))).sql(|_, _| async { Ok(()) });
     assert_fails!(store.append_with(append).await, Unavailable, "neither the events nor the SQL");
     assert_eq!(commits.all(), [true, true]);
 }

@@ -243,7 +243,7 @@ async fn a_schema_violation_names_the_event_the_path_and_the_rule() {
     }
     let invited = Invited { contacts: vec![None, Some(Contact { address: "nowhere".into() })] };
     let error = memory().await.append([invited.into_new_event().unwrap()]).await.unwrap_err();
-    let violation = error.cause::<schema::Violation>().unwrap();
+    let violation = error.downcast_ref::<schema::Violation>().unwrap();
     assert_eq!((violation.path(), violation.rule()), ("/contacts/1/address", "format"));
     assert!(error.to_string().contains("\"invited\""), "{error}");
 }

@@ -134,7 +134,7 @@ async fn old_versions_and_names_are_upgraded_on_every_read_path(place: &Place) {
     let mut watch = store.watch::<Wallet>("w").await.unwrap();
     store.append(every_form()).await.unwrap();
     assert_eq!(store.load::<Wallet>("w").await.unwrap().0, all);
-    assert_eq!(store.load_as_of::<Wallet>("w", 2).await.unwrap().0, all[..2]);
+    assert_eq!(store.load_as_of::<Wallet>("w", AsOf::SequenceNumber(2)).await.unwrap().0, all[..2]);
     assert!(
         store
             .history::<Wallet>("w")
@@ -223,9 +223,9 @@ async fn a_version_that_the_code_cannot_read_is_a_clear_error(place: &Place) {
         .unwrap();
     let audit = store.audit(&domain![Wallet]).await.unwrap();
     let problems: Vec<_> =
-        audit.problems.iter().map(|problem| (problem.sequence_number, problem.kind)).collect();
+        audit.problems.iter().map(|problem| (problem.sequence_number.unwrap(), problem.kind)).collect();
     assert_eq!(
-        (audit.events, problems),
+        (audit.event_count, problems),
         (
             9,
             vec![

@@ -140,13 +140,13 @@ async fn the_shop_serves_over_http(place: &Place) {
 
     assert_eq!(
         first.request("/orders", "Idempotency-Key: r-1\r\n", order("o-1", 3)),
-        (200, json!({"position": 2, "repeated": false}))
+        (200, json!({"sequence_number": 2, "repeated": false}))
     );
     let (status, read) = second.request("/orders/o-1?after=2", "", Value::Null);
     assert_eq!((status, &read["quantity"]), (200, &json!(3)));
     assert_eq!(
         second.request("/orders", "Idempotency-Key: r-1\r\n", order("o-1", 3)),
-        (200, json!({"position": 2, "repeated": true}))
+        (200, json!({"sequence_number": 2, "repeated": true}))
     );
     assert_eq!(second.request("/orders", "", order("o-1", 3)).0, 422);
     assert_eq!(second.request("/orders", "", order("o-2", 0)).0, 400);

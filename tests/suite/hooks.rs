@@ -26,11 +26,11 @@ async fn a_hook_enriches_or_refuses_on_every_write_path(place: &Place) {
     store.import([event("imported", json!(1)).to_vec()]).await.unwrap();
     store.execute(post("freeze", 1)).await.unwrap();
     assert_eq!(
-        log(&store).await.iter().filter(|record| record.metadata.text("by") == Some("hook")).count(),
+        log(&store).await.iter().filter(|record| record.metadata.get_str("by") == Some("hook")).count(),
         4
     );
 
-    assert_eq!(store.append(event("raw", json!(1))).await.unwrap_err().cause(), Some(&Frozen));
+    assert_eq!(store.append(event("raw", json!(1))).await.unwrap_err().downcast_ref(), Some(&Frozen));
     assert!(
         matches!(store.execute(post("a", 1)).await, Err(CommandError::Invalid(error)) if error.kind() == ErrorKind::Refused)
     );
@@ -79,7 +79,7 @@ async fn a_hooks_read_can_be_made_a_condition(place: &Place) {
             let freezes = EventQuery::for_event_types(["frozen"]);
             let seen = draft.query(&freezes).await?.current_context_version;
             other.append(event("frozen", json!({}))).await?;
-            draft.require(&freezes, seen)?;
+            draft.add_condition(&freezes, seen)?;
             Ok(draft)
         }
     };
@@ -98,7 +98,7 @@ async fn committed_events_are_observed_in_order(place: &Place) {
     let appends = [
         pair().idempotency_key("k"),
         pair().idempotency_key("k"),
-        pair().condition(EventQuery::all(), None),
+        pair().condition(&EventQuery::all(), None),
         pair(),
     ];
     futures_util::future::join_all(appends.map(|append| store.append_with(append))).await;
@@ -108,7 +108,7 @@ async fn committed_events_are_observed_in_order(place: &Place) {
 #[tokio::test]
 async fn a_hooks_condition_sees_the_earlier_commits_of_an_import() {
     let unique = |mut draft: Draft| async move {
-        draft.require(&having(draft.events()[0].payload.clone()), None)?;
+        draft.add_condition(&having(draft.events()[0].payload.clone()), None)?;
         Ok(draft)
     };
     let store = Store::builder().before_append(unique).open("memory:").await.unwrap();

@@ -32,7 +32,7 @@ async fn an_id_declared_during_writes_sees_every_event(place: &Place) {
         new.append_if(event("x", json!({})), &Account::query_for("a0").unwrap(), seen).await,
         Conflict
     );
-    assert_eq!(new.verify(|_, _| {}).await.unwrap().problems, []);
+    assert_eq!(new.verify().await.unwrap().problems, []);
 }
 
 async fn an_interrupted_backfill_resumes_and_never_changes_an_answer(place: &Place) {
@@ -45,7 +45,7 @@ async fn an_interrupted_backfill_resumes_and_never_changes_an_answer(place: &Pla
     let (store, query) = (place.open().await, having(json!({"account": "a2"})));
     assert!(store.indexes().await.unwrap()[0].remaining > 0);
     assert_eq!(found(&store, &query).await.len(), 5000);
-    assert_eq!(store.verify(|_, _| {}).await.unwrap().problems, []);
+    assert_eq!(store.verify().await.unwrap().problems, []);
     store.add_index("account").await.unwrap();
     assert_eq!((store.indexes().await.unwrap()[0].remaining, found(&store, &query).await.len()), (0, 5000));
 }

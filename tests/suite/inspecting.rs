@@ -17,12 +17,12 @@ async fn filled(place: &Place) -> Store {
 
 async fn problems(store: &Store) -> Vec<(ProblemKind, u64)> {
     let mut problems: Vec<_> = store
-        .verify(|_, _| {})
+        .verify()
         .await
         .unwrap()
         .problems
         .iter()
-        .map(|problem| (problem.kind, problem.sequence_number))
+        .map(|problem| (problem.kind, problem.sequence_number.unwrap()))
         .collect();
     problems.sort_by_key(|problem| problem.1);
     problems.dedup();
@@ -33,7 +33,8 @@ async fn verify_names_each_kind_of_damage(place: &Place) {
     let store = filled(place).await;
     store.stream_all_durable("s", |_| async { Ok(()) }).await.unwrap().stop().await.unwrap();
     let mut progress = Vec::new();
-    assert!(store.verify(|done, total| progress.push((done, total))).await.unwrap().is_clean());
+    let options = VerifyOptions::new().progress(|done, total| progress.push((done, total)));
+    assert!(store.verify_with(options).await.unwrap().is_clean());
     assert_eq!(progress.last(), Some(&(2100, 2100)));
     roll_back(place, 2099).await;
     place.tamper("DELETE FROM @events WHERE sequence_number = 5").await;
@@ -62,7 +63,7 @@ async fn a_damaged_log_fails_reads_instead_of_skipping(place: &Place) {
     place.tamper("UPDATE @events SET payload = '{' WHERE sequence_number = 3").await;
     for query in [
         EventQuery::all(),
-        EventQuery::all().backwards(),
+        EventQuery::all().with_backwards(true),
         EventQuery::for_event_types(["a"]),
         having(json!({"n": 1030})),
     ] {

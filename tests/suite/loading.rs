@@ -1,13 +1,13 @@
 use crate::stores::*;
 
 on_every_store![
-    a_state_loads_now_or_as_of_a_position_or_a_time,
-    many_states_load_as_of_one_position,
+    a_state_loads_now_or_as_of_a_sequence_number_or_a_time,
+    many_states_load_as_of_one_sequence_number,
     a_watch_yields_the_current_state_and_then_each_commit,
 ];
 on_sql_stores![a_log_restored_under_a_live_cache_is_noticed];
 
-async fn a_state_loads_now_or_as_of_a_position_or_a_time(place: &Place) {
+async fn a_state_loads_now_or_as_of_a_sequence_number_or_a_time(place: &Place) {
     let store = place.open().await;
     let at = |account, cents, seconds| {
         posted(account, cents).into_new_event().unwrap().with_occurred_at(time(seconds))
@@ -16,9 +16,9 @@ async fn a_state_loads_now_or_as_of_a_position_or_a_time(place: &Place) {
     let now = store.load::<Account>("a").await.unwrap();
     assert_eq!((now.cents, now.version(), now.context_version()), (7, 3, Some(4)));
     for (moment, cents) in [
-        (AsOf::Position(0), 0),
-        (3.into(), 3),
-        (99.into(), 7),
+        (AsOf::SequenceNumber(0), 0),
+        (AsOf::SequenceNumber(3), 3),
+        (AsOf::SequenceNumber(99), 7),
         (time(10).into(), 1),
         (time(25).into(), 1),
         (time(30).into(), 7),
@@ -30,7 +30,7 @@ async fn a_state_loads_now_or_as_of_a_position_or_a_time(place: &Place) {
     assert_eq!(history[1].event, AccountEvent::Posted(posted("a", 2)));
 }
 
-async fn many_states_load_as_of_one_position(place: &Place) {
+async fn many_states_load_as_of_one_sequence_number(place: &Place) {
     let (reader, writer, ids) =
         (place.open().await, place.open().await, (0..300).map(|n| n.to_string()).collect::<Vec<_>>());
     writer.append_events(vec![posted("0", 1); 1500]).await.unwrap();

@@ -134,7 +134,7 @@ async fn the_store_agrees_with_a_naive_model(place: &Place) {
                                 matching(&log, filters).pop(),
                             );
                             conflict = conflict.or((version != actual).then_some((at, actual)));
-                            append = append.condition(query, version);
+                            append = append.condition(&query, version);
                         }
                         log.extend(events.iter().filter(|_| conflict.is_none()).cloned());
                         *(if conflict.is_some() { &mut conflicts } else { &mut commits }) += 1;
@@ -145,7 +145,7 @@ async fn the_store_agrees_with_a_naive_model(place: &Place) {
                         result.map(|done| done.last_sequence_number).map_err(|error| {
                             error
                                 .conflict()
-                                .map(|found| (found.condition, found.actual_context_version))
+                                .map(|found| (found.condition_index, found.actual_context_version))
                                 .unwrap()
                         })
                     };
@@ -161,7 +161,7 @@ async fn the_store_agrees_with_a_naive_model(place: &Place) {
                 }
             }
         }
-        assert_eq!(stores[0].verify(|_, _| {}).await.unwrap().problems, []);
+        assert_eq!(stores[0].verify().await.unwrap().problems, []);
     }
     assert!(conflicts > 50 && commits > 50, "{conflicts} conflicts and {commits} commits prove little");
 }

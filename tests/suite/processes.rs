@@ -58,6 +58,6 @@ pub async fn assert_a_full_disk_loses_nothing(prelude: &str, location: &str, scr
     assert!(acknowledged.len() > 3);
     assert_eq!(head(&store).await.to_string(), *acknowledged.last().unwrap());
     assert_eq!(head(&store).await, 2 * acknowledged.len() as u64);
-    assert_eq!(store.verify(|_, _| {}).await.unwrap().problems, []);
+    assert_eq!(store.verify().await.unwrap().problems, []);
     store.append(event("small", json!(1))).await.unwrap();
 }

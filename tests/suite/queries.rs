@@ -91,8 +91,8 @@ async fn ranges_order_and_limit_shape_the_rows_but_not_the_version(place: &Place
         (odd().with_min_sequence_number(7), &[]),
         (odd().with_min_sequence_number(u64::MAX), &[]),
         (odd().with_max_sequence_number(3), &[1, 3]),
-        (odd().since(time(3)).until(time(7)), &[3, 5]),
-        (odd().backwards().with_limit(3), &[7, 5, 3]),
+        (odd().with_since(time(3)).with_until(time(7)), &[3, 5]),
+        (odd().with_backwards(true).with_limit(3), &[7, 5, 3]),
         (odd().with_limit(1), &[1]),
         (odd().with_limit(0), &[]),
     ] {

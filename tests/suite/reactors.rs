@@ -3,7 +3,7 @@ use std::{
         Arc,
         atomic::{AtomicU32, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use crate::stores::*;
@@ -11,6 +11,7 @@ use crate::stores::*;
 on_every_store![
     a_reactor_starts_where_it_is_told,
     a_failure_is_retried_until_it_passes,
+    a_policy_without_a_backoff_pauses_as_reactors_do,
     stop_ends_at_the_event_and_skip_goes_past_it,
     a_parked_event_can_be_listed_retried_and_discarded,
     hooks_frame_each_batch_and_guard_the_checkpoint,
@@ -66,7 +67,8 @@ async fn with_postings(place: &Place, cents: &[i64]) -> Store {
 
 async fn a_reactor_starts_where_it_is_told(place: &Place) {
     let store = with_postings(place, &[1]).await;
-    let mailers = [Start::Beginning, Start::End, Start::EndEveryTime].map(|start| (start, Mailer::default()));
+    let mailers =
+        [StartAt::Beginning, StartAt::End, StartAt::EndEveryTime].map(|start| (start, Mailer::default()));
     for _ in 0..2 {
         let mut running = Vec::new();
         for (start, mailer) in &mailers {
@@ -105,6 +107,16 @@ async fn a_failure_is_retried_until_it_passes(place: &Place) {
     let mut seen = mailer.seen.all();
     seen.dedup();
     assert_eq!((seen, store.subscribers().await.unwrap().remove(0).last_error), (vec![1, 2, 3], None));
+}
+
+async fn a_policy_without_a_backoff_pauses_as_reactors_do(place: &Place) {
+    let (store, mailer) = (with_postings(place, &[13]).await, failing(u32::MAX));
+    let options = ReactorOptions::new().retry(RetryPolicy::attempts(4)).on_failure(OnFailure::Stop);
+    let started = Instant::now();
+    assert_fails!(store.start_reactor(mailer.clone(), options).await.unwrap().ended().await, Handler);
+    assert_eq!(mailer.seen.count(), 4);
+    // Jitter can halve each of 100, 200 and 400 ms. A command's three pauses would add up to 7 ms.
+    assert!(started.elapsed() >= Duration::from_millis(350), "{:?}", started.elapsed());
 }
 
 async fn stop_ends_at_the_event_and_skip_goes_past_it(place: &Place) {
@@ -220,7 +232,7 @@ async fn a_process_manager_carries_ids_along_and_repeats_no_command(place: &Plac
     let running = store.start_reactor(Fees(2.into()), quickly(1)).await.unwrap();
     running.caught_up().await.unwrap();
     store.reset_subscriber("fees", ResetTo::Beginning).await.unwrap();
-    store.wait_for("fees", 6, PATIENCE).await.unwrap();
+    store.wait_for_subscriber("fees", 6, PATIENCE).await.unwrap();
 
     let records = log(&store).await;
     let (first, second) = (records[0].event_id.to_string(), records[1].event_id.to_string());
@@ -263,16 +275,16 @@ async fn a_stalled_owner_is_replaced_and_fenced_off(place: &Place) {
         place.backend().await,
         Stall { entered: entered.clone(), release: release.clone() },
     );
-    let options = ReactorOptions::new().lease(Duration::from_millis(200));
+    let options = ReactorOptions::new().lease_duration(Duration::from_millis(200));
     let stalling = paused
         .run(async { Store::builder().open_backend(backend).await?.start_reactor(stall, options).await })
         .await
         .unwrap();
     eventually("the owner stalled", async || entered.count() == 1).await;
     let successor = Mailer::default();
-    store.start_reactor(successor.clone(), ReactorOptions::new().lease(PATIENCE)).await.unwrap();
+    store.start_reactor(successor.clone(), ReactorOptions::new().lease_duration(PATIENCE)).await.unwrap();
     store.append_events(posted("a", 1)).await.unwrap();
-    store.wait_for("mailer", 2, PATIENCE).await.unwrap();
+    store.wait_for_subscriber("mailer", 2, PATIENCE).await.unwrap();
     let before = store.subscribers().await.unwrap();
 
     release.wait();
@@ -299,7 +311,7 @@ async fn handlers_that_never_yield_still_save_their_progress(place: &Place) {
     let (store, processes) = (with_postings(place, &[1; 100]).await, [OneThread::new(), OneThread::new()]);
     for process in &processes {
         let (backend, options) =
-            (place.backend().await, ReactorOptions::new().lease(Duration::from_millis(900)));
+            (place.backend().await, ReactorOptions::new().lease_duration(Duration::from_millis(900)));
         process
             .run(async {
                 Store::builder().open_backend(backend).await?.start_reactor(Busy::default(), options).await
@@ -307,7 +319,7 @@ async fn handlers_that_never_yield_still_save_their_progress(place: &Place) {
             .await
             .unwrap();
     }
-    store.wait_for("busy", 100, PATIENCE).await.unwrap();
+    store.wait_for_subscriber("busy", 100, PATIENCE).await.unwrap();
 }
 
 #[derive(Event)]
@@ -325,7 +337,7 @@ async fn a_process_that_reads_more_types_takes_over_at_once(place: &Place) {
         }
     }
     let (store, seen, options) =
-        (place.open().await, Seen::default(), || ReactorOptions::new().lease(PATIENCE));
+        (place.open().await, Seen::default(), || ReactorOptions::new().lease_duration(PATIENCE));
     place.open().await.start_reactor(Mailer::default(), options()).await.unwrap();
     let wider = store.start_reactor(Wider(seen.clone()), options()).await.unwrap();
     place.open().await.start_reactor(Mailer::default(), options()).await.unwrap();
@@ -333,10 +345,10 @@ async fn a_process_that_reads_more_types_takes_over_at_once(place: &Place) {
     wider.caught_up().await.unwrap();
     assert_eq!(seen.all(), [1]);
     wider.stop().await.unwrap();
-    let brief = ReactorOptions::new().lease(Duration::from_millis(200));
+    let brief = ReactorOptions::new().lease_duration(Duration::from_millis(200));
     place.open().await.start_reactor(Mailer::default(), brief).await.unwrap();
     store.append_events(posted("a", 1)).await.unwrap();
-    store.wait_for("mailer", 2, PATIENCE).await.unwrap();
+    store.wait_for_subscriber("mailer", 2, PATIENCE).await.unwrap();
 }
 
 async fn another_branch_on_redelivery_runs_its_own_command(place: &Place) {
@@ -379,7 +391,7 @@ impl Slow {
 async fn a_slow_handler_keeps_its_lease(place: &Place) {
     let (store, rival, calls) = (with_postings(place, &[1]).await, Mailer::default(), Seen::default());
     store
-        .start_reactor(Slow(calls.clone()), ReactorOptions::new().lease(Duration::from_secs(5)))
+        .start_reactor(Slow(calls.clone()), ReactorOptions::new().lease_duration(Duration::from_secs(5)))
         .await
         .unwrap();
     place
@@ -399,10 +411,10 @@ async fn a_running_reactor_obeys_a_reset_and_a_removal(place: &Place) {
         (with_postings(place, &[1, 1, 1]).await, place.open().await, Mailer::default());
     let running = store.start_reactor(mailer.clone(), ReactorOptions::new()).await.unwrap();
     running.caught_up().await.unwrap();
-    operator.reset_subscriber("mailer", ResetTo::Position(1)).await.unwrap();
+    operator.reset_subscriber("mailer", ResetTo::After(1)).await.unwrap();
     running.caught_up().await.unwrap();
     assert_eq!(mailer.seen.all(), [1, 2, 3, 2, 3]);
-    assert_fails!(operator.reset_subscriber("mailer", ResetTo::Position(4)).await, NotFound, "ends at 3");
+    assert_fails!(operator.reset_subscriber("mailer", ResetTo::After(4)).await, NotFound, "ends at 3");
     assert_fails!(
         operator.stream_all_durable("mailer", |_| async { Ok(()) }).await,
         Definition,
@@ -431,7 +443,7 @@ async fn a_process_that_reads_fewer_types_waits_for_the_others(place: &Place) {
         }
     }
     let (store, flushed, options) =
-        (place.open().await, Seen::default(), || ReactorOptions::new().lease(PATIENCE));
+        (place.open().await, Seen::default(), || ReactorOptions::new().lease_duration(PATIENCE));
     let wider = store.start_reactor(Flushing(flushed.clone(), 4.into()), options()).await.unwrap();
     place.open().await.start_reactor(Mailer::default(), options()).await.unwrap();
     store.append_events(Audited).await.unwrap();

@@ -25,15 +25,15 @@ fn row(account: &str, cents: i64, postings: u64) -> (String, i64, u64) {
 }
 
 fn inline() -> ReadModelOptions {
-    ReadModelOptions::new().inline()
+    ReadModelOptions::new().inline(true)
 }
 
 async fn a_background_model_gives_read_your_writes_and_resumes(place: &Place) {
     for cents in [1, 2] {
         let (worker, client) = (place.open().await, place.open().await);
         worker.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
-        let position = client.execute(post("a", 1)).await.unwrap().position().unwrap();
-        client.wait_for("balances", position, PATIENCE).await.unwrap();
+        let last = client.execute(post("a", 1)).await.unwrap().last_sequence_number().unwrap();
+        client.wait_for_subscriber("balances", last, PATIENCE).await.unwrap();
         assert_eq!(table(&client, "balances").await, [row("a", cents, cents as u64)]);
         worker.close().await;
         assert_eq!(client.subscribers().await.unwrap()[0].owner, None);
@@ -67,7 +67,10 @@ async fn raising_the_version_rebuilds_and_retires_the_old_code(place: &Place) {
     let rebuilding = new.start_read_model(BalancesV2, ReadModelOptions::new().batch_size(1)).await.unwrap();
     rebuilding.stop().await.unwrap();
     let status = new.subscribers().await.unwrap().remove(0);
-    assert_eq!((status.version, status.rebuilding_until, status.position < 200), (Some(2), Some(200), true));
+    assert_eq!(
+        (status.read_model_version, status.rebuilding_until, status.position < 200),
+        (Some(2), Some(200), true)
+    );
     assert_fails!(retired.ended().await, Definition, "at version 2");
 
     new.start_read_model(BalancesV2, ReadModelOptions::new()).await.unwrap().caught_up().await.unwrap();
@@ -92,14 +95,14 @@ async fn a_reset_rebuilds_and_runs_no_reactor(place: &Place) {
     store.start_read_model(InlineBalances, inline()).await.unwrap();
     store.execute(post("a", 5)).await.unwrap();
     for name in ["balances", "inline_balances"] {
-        store.wait_for(name, 1, PATIENCE).await.unwrap();
+        store.wait_for_subscriber(name, 1, PATIENCE).await.unwrap();
         place.tamper(&format!("UPDATE {name} SET cents = 99")).await;
         assert_fails!(store.reset_subscriber(name, ResetTo::End).await, InvalidInput, "beginning");
         store.reset_subscriber(name, ResetTo::Beginning).await.unwrap();
-        store.wait_for(name, 1, PATIENCE).await.unwrap();
+        store.wait_for_subscriber(name, 1, PATIENCE).await.unwrap();
         assert_eq!(table(&store, name).await, [row("a", 5, 1)]);
     }
-    store.wait_for("mailer", 1, PATIENCE).await.unwrap();
+    store.wait_for_subscriber("mailer", 1, PATIENCE).await.unwrap();
     assert_eq!(reactions.all(), [1]);
 }
 
@@ -159,7 +162,7 @@ async fn an_inline_model_misses_nothing_that_other_processes_append(place: &Plac
 
     place.open().await.start_read_model(Balances, inline()).await.unwrap();
     lacking.append_events(posted("a", 7)).await.unwrap();
-    lacking.wait_for("balances", 1102, PATIENCE / 2).await.unwrap();
+    lacking.wait_for_subscriber("balances", 1102, PATIENCE / 2).await.unwrap();
     assert_eq!(table(&lacking, "balances").await, [row("a", 7, 1102)]);
 }
 
@@ -170,7 +173,7 @@ async fn inline_and_background_copies_count_each_event_once(place: &Place) {
     for store in [&background, &with_inline].repeat(15) {
         store.append_events(posted("a", 1)).await.unwrap();
     }
-    background.wait_for("balances", 30, PATIENCE).await.unwrap();
+    background.wait_for_subscriber("balances", 30, PATIENCE).await.unwrap();
     background.close().await;
     assert_eq!(table(&with_inline, "balances").await, [row("a", 30, 30)]);
 }
@@ -198,7 +201,7 @@ async fn a_stalled_owners_effects_are_not_applied_twice(place: &Place) {
     store.append_events(posted("a", 1)).await.unwrap();
     let (paused, location) = (OneThread::new(), place.location.clone());
     let model = Pausing(Stall { entered: entered.clone(), release: release.clone() });
-    let options = ReadModelOptions::new().lease(Duration::from_millis(200));
+    let options = ReadModelOptions::new().lease_duration(Duration::from_millis(200));
     let stalling = paused
         .run(async { Store::open(location).await?.start_read_model(model, options).await })
         .await
@@ -233,10 +236,10 @@ async fn a_model_does_not_write_into_the_restored_tables_of_an_older_version(pla
         transaction.entry("subscriber", &name).await.unwrap();
         transaction.set_entry("subscriber", &name, Some(&backup)).await.unwrap();
         transaction.commit().await.unwrap();
-        let position = store.append_events(posted("a", 1)).await.unwrap().last_sequence_number;
+        let last = store.append_events(posted("a", 1)).await.unwrap().last_sequence_number;
         tokio::select! {
             ended = running.ended() => assert_fails!(ended, Definition, "another kind, version or query"),
-            _ = store.wait_for(&name, position, PATIENCE) => panic!("version 2 went on from version 1's checkpoint"),
+            _ = store.wait_for_subscriber(&name, last, PATIENCE) => panic!("version 2 went on from version 1's checkpoint"),
         }
     }
 }
@@ -260,5 +263,5 @@ async fn a_model_that_loses_its_name_while_starting_still_starts() {
     let (store, model) = (place.open().await, Overtaken(Some(place.open().await).into()));
     store.append_events(posted("a", 1)).await.unwrap();
     store.start_read_model(model, ReadModelOptions::new()).await.unwrap();
-    store.wait_for("balances", 1, PATIENCE).await.unwrap();
+    store.wait_for_subscriber("balances", 1, PATIENCE).await.unwrap();
 }

@@ -47,8 +47,9 @@ fn numbered(account: &str, number: u64) -> NewEvent {
 
 async fn a_long_replay_folds_exactly_its_events_in_order(place: &Place) {
     // Dense but for a few others, then one large event, a sparse stretch, and dense again.
-    let is_posted =
-        |number: &u64| if (9_000..12_000).contains(number) { number % 50 == 0 } else { number % 7 != 0 };
+    let is_posted = |number: &u64| {
+        if (9_000..12_000).contains(number) { number.is_multiple_of(50) } else { !number.is_multiple_of(7) }
+    };
     let account =
         |number: u64| if number == 8_500 { "é".repeat(3_000) } else { format!("é{}", number % 2) };
     let events = (1..=15_000).map(|number| match is_posted(&number) {
@@ -65,7 +66,10 @@ async fn a_long_replay_folds_exactly_its_events_in_order(place: &Place) {
     assert_eq!(store.load::<Times>(()).await.unwrap().0, trail.0);
     let own = expected().filter(|&number| account(number) == "é0").count();
     assert_eq!(store.load::<Account>("é0").await.unwrap().postings, own as u64);
-    assert_eq!(found(&store, &Posted::query().backwards()).await, expected().rev().collect::<Vec<_>>());
+    assert_eq!(
+        found(&store, &Posted::query().with_backwards(true)).await,
+        expected().rev().collect::<Vec<_>>()
+    );
 }
 
 async fn a_long_replay_reports_a_missing_or_unreadable_event(place: &Place) {

@@ -13,12 +13,12 @@ fn a_command_sees_only_what_its_query_finds() {
         .when(post("a", -6))
         .then_rejected(Insufficient(5))
         .when(post("a", 0))
-        .then_nothing()
+        .then(())
         .when(post("a", 2_000_000))
         .then_invalid("maximum")
         .when(post("a", -2))
         .then(Posted { saw: 1, ..posted("a", -2) });
-    assert_eq!(scenario.state::<Account>("a").cents, 3);
+    assert_eq!(scenario.load::<Account>("a").cents, 3);
 }
 
 #[tokio::test]
@@ -28,7 +28,7 @@ async fn a_wrong_outcome_fails_with_a_diff() {
         other_field.contains("   \"account\": \"a\"\n-  \"cents\": 3\n+  \"cents\": 2\n"),
         "{other_field}"
     );
-    let rejected = failure(|| Scenario::new().when(post("a", -1)).then_nothing());
+    let rejected = failure(|| Scenario::new().when(post("a", -1)).then(()));
     assert!(rejected.contains("-no events\n+rejected: Insufficient("), "{rejected}");
     assert!(
         failure(|| Scenario::new().when(post("a", -1)).then_rejected(Insufficient(9)))

@@ -36,7 +36,7 @@ sum!(Sum {} (every = 10, interval_seconds = 1) #[apply] fn posted(&mut self, eve
 sum!(Commented {} () #[doc = "Only a comment is new."] #[apply] fn posted(&mut self, event: &Posted) { self.cents += event.cents; });
 sum!(Reshaped { extra } () #[apply] fn posted(&mut self, event: &Posted) { self.cents += event.cents; });
 sum!(Doubling {} () #[apply] fn posted(&mut self, event: &Posted) { self.cents += 2 * event.cents; });
-sum!(Raised {} (version = 1) #[apply] fn posted(&mut self, event: &Posted) { self.cents += event.cents; });
+sum!(Raised {} (version = 2) #[apply] fn posted(&mut self, event: &Posted) { self.cents += event.cents; });
 
 /// The fold's tokens and its module are the same, but the name `Posted` stands for more events.
 async fn widened(place: &Place) -> (i64, usize) {
@@ -138,10 +138,16 @@ async fn two_versions_coexist_until_one_is_pruned(place: &Place) {
         (reads().await, store.snapshots().await.unwrap().iter().map(|set| set.count).sum()),
         ([0, 0], 3)
     );
-    assert_eq!(store.prune_snapshots(Prune::all().named("other")).await.unwrap(), 0);
-    assert_eq!(store.prune_snapshots(Prune::all().older_than(Duration::from_secs(3600))).await.unwrap(), 0);
-    assert_eq!((store.prune_snapshots(Prune::superseded()).await.unwrap(), reads().await), (1, [6, 0]));
-    assert_eq!((store.prune_snapshots(Prune::all()).await.unwrap(), reads().await), (2, [6, 6]));
+    assert_eq!(store.prune_snapshots(PruneOptions::all().name("other")).await.unwrap(), 0);
+    assert_eq!(
+        store.prune_snapshots(PruneOptions::all().older_than(Duration::from_secs(3600))).await.unwrap(),
+        0
+    );
+    assert_eq!(
+        (store.prune_snapshots(PruneOptions::superseded()).await.unwrap(), reads().await),
+        (1, [6, 0])
+    );
+    assert_eq!((store.prune_snapshots(PruneOptions::all()).await.unwrap(), reads().await), (2, [6, 6]));
 }
 
 async fn a_damaged_snapshot_costs_a_replay_and_a_warning(place: &Place) {
@@ -204,7 +210,7 @@ async fn a_snapshot_that_falls_due_under_the_write_lock_is_saved_later(place: &P
     store.append_events(vec![posted("a", 1); 10]).await.unwrap();
     let inner = store.clone();
     let load = |_, _| async move { Ok(inner.load::<Sum>("a").await.map(drop)?) };
-    store.append_with(Append::new(event("other", json!(1))).with_sql(load)).await.unwrap();
+    store.append_with(Append::new(event("other", json!(1))).sql(load)).await.unwrap();
     store.load::<Sum>("a").await.unwrap();
     store.close().await;
     assert_eq!(cold::<Sum>(place).await.1, 0);

@@ -17,7 +17,7 @@ on_sql_stores![
 ];
 
 async fn run(store: &Store, statement: &'static str) -> Result<u64, Error> {
-    store.with_sql(move |sql| async move { Ok(sql.execute(statement, ()).await?) }).await
+    store.sql_transaction(move |sql| async move { Ok(sql.execute(statement, ()).await?) }).await
 }
 
 async fn with_notes(place: &Place) -> Store {
@@ -40,13 +40,12 @@ async fn note(sql: Sql, records: Vec<EventRecord>) -> Result<(), BoxError> {
 }
 
 async fn an_append_and_its_sql_commit_together_or_not_at_all(place: &Place) {
-    let (store, noted) =
-        (with_notes(place).await, |name: &str| Append::new(event(name, json!(1))).with_sql(note));
+    let (store, noted) = (with_notes(place).await, |name: &str| Append::new(event(name, json!(1))).sql(note));
     let appends = [
         noted("a"),
         noted("fail"),
         noted("panic"),
-        noted("a").condition(EventQuery::all(), None),
+        noted("a").condition(&EventQuery::all(), None),
         Append::new(event("plain", json!(1))),
     ];
     let kinds: Vec<_> = join_all(appends.map(|append| store.append_with(append)))
@@ -59,10 +58,7 @@ async fn an_append_and_its_sql_commit_together_or_not_at_all(place: &Place) {
         [None, Some(ErrorKind::Handler), Some(ErrorKind::Panicked), Some(ErrorKind::Conflict), None]
     );
     for _ in 0..2 {
-        store
-            .execute_with(post("a", 1), CommandOptions::new().idempotency_key("k").with_sql(note))
-            .await
-            .unwrap();
+        store.execute_with(post("a", 1), CommandOptions::new().idempotency_key("k").sql(note)).await.unwrap();
     }
     assert_eq!((head(&store).await, notes(&store).await), (3, vec![1, 3]));
 }
@@ -84,7 +80,7 @@ async fn a_swallowed_failure_never_commits_half(place: &Place) {
         Ok(())
     };
     assert_fails!(
-        store.append_with(Append::new(event("a", json!(1))).with_sql(careless)).await,
+        store.append_with(Append::new(event("a", json!(1))).sql(careless)).await,
         Sql,
         "rolled the transaction back"
     );
@@ -100,7 +96,7 @@ async fn a_deferred_constraint_fails_only_its_own_append(place: &Place) {
         |sql: Sql, _| async move { Ok(sql.execute("INSERT INTO replies VALUES (9)", ()).await.map(drop)?) };
     let plain = || store.append(event("a", json!(1)));
     let (before, bad, after) =
-        tokio::join!(plain(), store.append_with(Append::new(event("a", json!(1))).with_sql(orphan)), plain());
+        tokio::join!(plain(), store.append_with(Append::new(event("a", json!(1))).sql(orphan)), plain());
     assert_fails!(bad, Sql);
     assert_eq!((before.unwrap().last_sequence_number, after.unwrap().last_sequence_number), (1, 2));
 }
@@ -117,14 +113,14 @@ async fn a_closure_cannot_end_keep_or_reenter_the_transaction(place: &Place) {
         keep.push(sql);
         Ok(())
     };
-    store.append_with(Append::new(event("a", json!(1))).with_sql(work)).await.unwrap();
+    store.append_with(Append::new(event("a", json!(1))).sql(work)).await.unwrap();
     assert_fails!(kept.all()[0].execute("INSERT INTO notes VALUES (1)", ()).await, InvalidInput, "has ended");
 }
 
 async fn a_closure_that_stalls_is_cut_off(place: &Place) {
     let store = with_notes(place).await;
     assert_fails!(
-        store.append_with(Append::new(event("a", json!(1))).with_sql(|_, _| std::future::pending())).await,
+        store.append_with(Append::new(event("a", json!(1))).sql(|_, _| std::future::pending())).await,
         Timeout
     );
     assert_eq!(store.append(event("a", json!(1))).await.unwrap().last_sequence_number, 1);
@@ -164,7 +160,7 @@ async fn values_go_in_and_come_out_alike_on_both_databases(place: &Place) {
     let Row { flag, count, ratio, name, id, at, tags, absent, size } = row.clone();
     let insert = "INSERT INTO t VALUES ($2, $1, $3, $4, $5, $6, $7, $8, $9)";
     store
-        .with_sql(move |sql| async move {
+        .sql_transaction(move |sql| async move {
             Ok(sql.execute(insert, (count, flag, ratio, name, id, at, tags, absent, size)).await?)
         })
         .await

@@ -78,7 +78,7 @@ async fn commits_are_synced_and_closing_leaves_one_file() {
     store.execute(post("a", 1)).await.unwrap();
     let settings = "SELECT journal_mode, synchronous FROM pragma_journal_mode, pragma_synchronous";
     let found = store
-        .with_sql(move |sql| async move { Ok(sql.query::<(String, u8)>(settings, ()).await?) })
+        .sql_transaction(move |sql| async move { Ok(sql.query::<(String, u8)>(settings, ()).await?) })
         .await
         .unwrap();
     assert_eq!(found, [("wal".to_owned(), 2)]);
@@ -107,7 +107,7 @@ async fn a_statement_that_never_ends_is_stopped() {
     let endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";
     let work = move |sql: Sql, _| async move { Ok(sql.execute(endless, ()).await.map(drop)?) };
     assert_fails!(
-        store.append_with(Append::new(event("a", json!(1))).with_sql(work)).await,
+        store.append_with(Append::new(event("a", json!(1))).sql(work)).await,
         Sql,
         "stopped after 100ms"
     );

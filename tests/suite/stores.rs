@@ -82,10 +82,10 @@ pub fn time(seconds: i64) -> Timestamp {
     Timestamp::from_unix(seconds, 0).unwrap()
 }
 
-/// Takes the log back to `position`, as restoring an older backup of it would.
-pub async fn roll_back(place: &Place, position: u64) {
+/// Takes the log back to `head`, as restoring an older backup of it would.
+pub async fn roll_back(place: &Place, head: u64) {
     for table in ["events", "index"] {
-        place.tamper(&format!("DELETE FROM @{table} WHERE sequence_number > {position}")).await;
+        place.tamper(&format!("DELETE FROM @{table} WHERE sequence_number > {head}")).await;
     }
 }
 

@@ -15,7 +15,8 @@ on_every_store![
     stopping_and_resuming_under_a_live_writer_delivers_the_log,
     the_checkpoint_passes_events_that_do_not_match,
     a_burst_at_a_stuck_handler_holds_up_no_writer,
-    a_plain_stream_follows_from_a_position,
+    a_plain_stream_follows_from_a_sequence_number,
+    following_refuses_what_only_a_read_can_do,
     checkpoints_move_to_another_store,
     a_handler_can_append_and_close,
     a_handler_can_leave_without_handling_or_failing,
@@ -136,7 +137,7 @@ async fn a_name_keeps_its_query_and_runs_once(place: &Place) {
     successor.caught_up().await.unwrap();
     successor.stop().await.unwrap();
     append(&other, &["a"]).await;
-    other.wait_for("s", 2, PATIENCE).await.unwrap();
+    other.wait_for_subscriber("s", 2, PATIENCE).await.unwrap();
     assert_eq!((second.all(), first.all().pop()), (vec![vec![1]], Some(vec![2])));
 }
 
@@ -187,12 +188,16 @@ async fn the_checkpoint_passes_events_that_do_not_match(place: &Place) {
     let (store, other, commits) = (place.open().await, place.open().await, Seen::default());
     store.stream_to_durable("s", &only_a(), recording(&commits)).await.unwrap();
     append(&other, &["a"]).await;
-    other.wait_for("s", 1, PATIENCE).await.unwrap();
+    other.wait_for_subscriber("s", 1, PATIENCE).await.unwrap();
     append(&other, &["b"; 50_000]).await;
-    other.wait_for("s", 50_001, PATIENCE).await.unwrap();
+    other.wait_for_subscriber("s", 50_001, PATIENCE).await.unwrap();
     assert_eq!((commits.all(), other.subscribers().await.unwrap()[0].lag), (vec![vec![1]], 0));
-    assert_fails!(other.wait_for("s", 50_002, Duration::from_millis(30)).await, Timeout, "it is at 50001");
-    assert_fails!(other.wait_for("t", 1, Duration::ZERO).await, Timeout, "never been started");
+    assert_fails!(
+        other.wait_for_subscriber("s", 50_002, Duration::from_millis(30)).await,
+        Timeout,
+        "it is at 50001"
+    );
+    assert_fails!(other.wait_for_subscriber("t", 1, Duration::ZERO).await, Timeout, "never been started");
 }
 
 async fn a_burst_at_a_stuck_handler_holds_up_no_writer(place: &Place) {
@@ -210,7 +215,7 @@ async fn a_burst_at_a_stuck_handler_holds_up_no_writer(place: &Place) {
     assert!(commits.all().concat().into_iter().eq(1..=100_000));
 }
 
-async fn a_plain_stream_follows_from_a_position(place: &Place) {
+async fn a_plain_stream_follows_from_a_sequence_number(place: &Place) {
     let (store, other) = (place.open().await, place.open().await);
     append(&store, &["a", "a", "b"]).await;
     let mut stream = store.follow(&only_a().with_min_sequence_number(1));
@@ -228,6 +233,25 @@ async fn a_plain_stream_follows_from_a_position(place: &Place) {
     );
     store.close().await;
     assert!(stream.next().await.is_none());
+}
+
+async fn following_refuses_what_only_a_read_can_do(place: &Place) {
+    let store = place.open().await;
+    store.append(event("a", json!(1))).await.unwrap();
+    let all = EventQuery::all;
+    for (query, reason) in [
+        (all().with_limit(1), "a limit"),
+        (all().with_max_sequence_number(1), "an upper bound"),
+        (all().with_since(time(0)), "a time range"),
+        (all().with_until(time(9)), "a time range"),
+        (all().with_backwards(true), "backwards"),
+    ] {
+        for mut stream in [store.follow(&query), store.follow_from(&query, Cursor::BEGINNING)] {
+            assert_fails!(stream.next().await.unwrap(), InvalidInput, reason);
+            assert!(stream.next().await.is_none());
+        }
+    }
+    assert!(store.follow(&all().with_backwards(false)).next().await.unwrap().is_ok());
 }
 
 async fn checkpoints_move_to_another_store(place: &Place) {
@@ -293,9 +317,7 @@ async fn a_slow_commit_is_not_overtaken(place: &Place) {
         started.notified().await;
         append(&quick, &["a"]).await;
     };
-    tokio::join!(slow.append_with(Append::new(event("slow", json!(1))).with_sql(dawdle)), overtaking)
-        .0
-        .unwrap();
+    tokio::join!(slow.append_with(Append::new(event("slow", json!(1))).sql(dawdle)), overtaking).0.unwrap();
     stream.caught_up().await.unwrap();
     assert_eq!((commits.all().concat(), &*log(&quick).await[0].event_type), (vec![1, 2], "slow"));
 }
@@ -311,7 +333,7 @@ async fn a_cursor_from_before_a_restore_is_refused(place: &Place) {
     assert_fails!(store.follow_from(&only_a(), outside).next().await.unwrap(), Diverged, "sequence number 2");
     assert_fails!(running.ended().await, Diverged);
     assert_fails!(store.stream_all_durable("s", recording(&commits)).await, Diverged);
-    store.reset_subscriber("s", ResetTo::Position(1)).await.unwrap();
+    store.reset_subscriber("s", ResetTo::After(1)).await.unwrap();
     store.stream_all_durable("s", recording(&commits)).await.unwrap();
     assert_eq!(commits.all(), [vec![1], vec![2], vec![2, 3]]);
 }
@@ -328,6 +350,6 @@ async fn a_removed_stream_does_not_take_over_its_namesake(place: &Place) {
     gate.add_permits(1);
     tokio::select! {
         ended = removed.ended() => assert_fails!(ended, Definition, "another kind, version or query"),
-        _ = other.wait_for("s", 2, PATIENCE) => panic!("the checkpoint passed an event that nobody handled"),
+        _ = other.wait_for_subscriber("s", 2, PATIENCE) => panic!("the checkpoint passed an event that nobody handled"),
     }
 }

@@ -107,5 +107,5 @@ async fn a_state_gets_each_staged_event_once_whenever_it_is_read(place: &Place) 
         (work.load::<Total>(()).await.unwrap().0, work.load::<Account>("7").await.unwrap().cents),
         (45, 8)
     );
-    assert_eq!(work.commit().await.unwrap().position(), Some(26));
+    assert_eq!(work.commit().await.unwrap().last_sequence_number(), Some(26));
 }

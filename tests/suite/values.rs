@@ -69,10 +69,10 @@ async fn payload_text_is_kept_byte_for_byte(place: &Place) {
 
 async fn metadata_is_as_exact_as_a_payload(place: &Place) {
     let exact = r#"{"big":340282366920938463463374607431768211455,"text":["a \" b\\"," "]}"#;
-    let metadata = Metadata::from_json(&exact.replace(',', " ,\n ")).unwrap();
+    let metadata = exact.replace(',', " ,\n ").parse::<Metadata>().unwrap();
     place.open().await.append([NewEvent::new("a", json!(1)).with_metadata(metadata)]).await.unwrap();
     let read = log(&place.open().await).await.remove(0).metadata;
-    assert_eq!(read.to_json(), exact);
+    assert_eq!(read.to_string(), exact);
 }
 
 async fn nan_and_infinity_are_refused_with_their_field(place: &Place) {
@@ -111,7 +111,7 @@ async fn json_that_readers_would_disagree_on_is_refused(place: &Place) {
         "reserves"
     );
     assert_fails!(store.append(raw("a", "1e999")).await, InvalidEvent, "out of range");
-    assert_fails!(store.append([NewEvent::new("a", Payload::from_stored("{"))]).await, InvalidEvent);
+    assert_fails!(store.append([NewEvent::new("a", Payload::from_json_unchecked("{"))]).await, InvalidEvent);
     assert_fails!(store.append(event("nul\0", json!(1))).await, InvalidEvent, "NUL");
 }
 

@@ -51,7 +51,7 @@ impl Append {
         location.text()?;
         let mut append = factstr::Append::new(read_events().context("standard input")?);
         for (query, Expected(version)) in self.conditions.into_iter().zip(self.expect) {
-            append = append.condition(query, version);
+            append = append.condition(&query, version);
         }
         if let Some(key) = self.idempotency_key {
             append = append.idempotency_key(key);

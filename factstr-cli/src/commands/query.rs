@@ -65,11 +65,11 @@ impl Query {
         let mut query = self.filter.into_query()?;
         query = self.after.into_iter().fold(query, EventQuery::with_min_sequence_number);
         query = self.through.into_iter().fold(query, EventQuery::with_max_sequence_number);
-        query = self.since.into_iter().fold(query, EventQuery::since);
-        query = self.until.into_iter().fold(query, EventQuery::until);
+        query = self.since.into_iter().fold(query, EventQuery::with_since);
+        query = self.until.into_iter().fold(query, EventQuery::with_until);
         query = self.limit.into_iter().fold(query, EventQuery::with_limit);
         if self.reverse {
-            query = query.backwards();
+            query = query.with_backwards(true);
         }
         let store = location.open().await?;
         if self.context_version {

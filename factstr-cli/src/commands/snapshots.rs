@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use factstr::{Prune, SnapshotSet};
+use factstr::{PruneOptions, SnapshotSet};
 use jiff::{Span, SpanRelativeTo};
 use serde_json::json;
 
@@ -64,9 +64,9 @@ impl Snapshots {
             };
             return output.list(COLUMNS, store.snapshots().await?.into_iter().map(row));
         };
-        let mut prune = if all { Prune::all() } else { Prune::superseded() };
-        prune = name.into_iter().fold(prune, Prune::named);
-        prune = older_than.into_iter().fold(prune, Prune::older_than);
+        let mut prune = if all { PruneOptions::all() } else { PruneOptions::superseded() };
+        prune = name.into_iter().fold(prune, PruneOptions::name);
+        prune = older_than.into_iter().fold(prune, PruneOptions::older_than);
         let removed = Progress::during("Pruning", store.prune_snapshots(prune)).await?;
         note(format_args!("Removed {}.", count(removed, "snapshot")));
         Ok(())

@@ -81,7 +81,7 @@ fn place(text: &str) -> Result<ResetTo, &'static str> {
     match text {
         "beginning" | "start" => Ok(ResetTo::Beginning),
         "end" => Ok(ResetTo::End),
-        _ => text.parse().map(ResetTo::Position).or(Err("expected `beginning`, `end` or a sequence number")),
+        _ => text.parse().map(ResetTo::After).or(Err("expected `beginning`, `end` or a sequence number")),
     }
 }
 
@@ -148,7 +148,7 @@ async fn statuses(store: &Store) -> Result<Vec<Status>> {
             lag: subscriber.lag,
             owner: subscriber.owner,
             last_error: subscriber.last_error,
-            version: subscriber.version,
+            version: subscriber.read_model_version,
             rebuilding_until: subscriber.rebuilding_until,
             query: subscriber.query,
         });

@@ -42,7 +42,7 @@ impl Tail {
             (matching.clone()).with_min_sequence_number(min).with_max_sequence_number(head.sequence_number());
 
         // Finding the start first, and reading forwards from it, keeps a long tail out of memory.
-        let mut newest = store.read(&stored.clone().backwards().with_limit(self.limit));
+        let mut newest = store.read(&stored.clone().with_backwards(true).with_limit(self.limit));
         let mut after = head.sequence_number();
         while let Some(record) = newest.next().await {
             after = record?.sequence_number.saturating_sub(1);

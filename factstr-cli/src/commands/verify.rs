@@ -1,5 +1,5 @@
 use anyhow::{Result, bail};
-use factstr::ProblemKind;
+use factstr::{ProblemKind, VerifyOptions};
 use serde_json::json;
 
 use crate::{
@@ -9,15 +9,17 @@ use crate::{
 
 pub async fn run(location: &Location, output: &mut Output) -> Result<()> {
     let (store, progress) = (location.open().await?, Progress::events("Verifying", 0));
-    let found = store.verify(move |done, total| progress.set(done, total)).await?;
-    let events = count(found.events, "event");
+    let found = store
+        .verify_with(VerifyOptions::new().progress(move |done, total| progress.set(done, total)))
+        .await?;
+    let events = count(found.event_count, "event");
     if found.is_clean() {
         note(format_args!("No problems in {events}."));
         return Ok(());
     }
     // The verdict stands even if nobody reads the list to its end.
     _ = found.problems.iter().try_for_each(|problem| {
-        let (kind, message) = (format!("{:?}", problem.kind).to_lowercase(), &problem.message);
+        let (kind, message) = (problem.kind.code(), &problem.message);
         if output.wants_tables {
             return output.text(&format!("{kind}: {message}"));
         }

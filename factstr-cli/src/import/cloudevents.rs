@@ -24,7 +24,7 @@ pub fn event(mut row: Row, mapping: &Mapping) -> Result<NewEvent> {
     }
     let data = take_data(&mut row)?;
     let ids = mapping.entity_ids(&row, data.as_ref())?;
-    let payload = data.as_ref().map_or_else(|| Payload::from_stored("null"), Field::payload);
+    let payload = data.as_ref().map_or_else(|| Payload::from_json_unchecked("null"), Field::payload);
     let mut event = NewEvent::new(row.require("type")?.scalar()?, payload);
     if let Some(time) = row.take("time") {
         mapping.set_time(&mut event, &time)?;

@@ -28,13 +28,13 @@ impl SourceCursor {
 /// A source may commit its positions out of order. An event that an earlier run could not yet see is then
 /// stored after some with higher positions, so a rerun has to look at all of those.
 async fn place(position: u64, staging: &Staging, store: &Store, is_rerun: bool) -> Result<Cursor> {
-    let Some(passed) = staging.at_or_before(position)? else { return Ok(Cursor::START) };
-    let passed = store.find_events(&[passed.id()]).await?.pop().context("an imported event is gone")?;
+    let Some(passed) = staging.at_or_before(position)? else { return Ok(Cursor::BEGINNING) };
+    let passed = store.find_records(&[passed.id()]).await?.pop().context("an imported event is gone")?;
     let mut number = passed.sequence_number;
     if is_rerun {
         let mut ahead = Chunks::new(staging, "Placing a cursor").after(position);
         while let Some(chunk) = ahead.next_chunk()? {
-            let records = store.find_events(&chunk.iter().map(Staged::id).collect::<Vec<_>>()).await?;
+            let records = store.find_records(&chunk.iter().map(Staged::id).collect::<Vec<_>>()).await?;
             number = records.iter().map(|record| record.sequence_number - 1).fold(number, u64::min);
         }
     }
@@ -61,7 +61,7 @@ pub async fn carry_over(
             note(format_args!("The store has a subscriber {name:?} already, which stays where it is."));
             return Ok(());
         }
-        store.reset_subscriber(&name, ResetTo::Position(number)).await?;
+        store.reset_subscriber(&name, ResetTo::After(number)).await?;
     }
     note(format_args!("The cursor {name:?} is at {number}."));
     Ok(())

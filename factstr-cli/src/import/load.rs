@@ -67,7 +67,7 @@ pub async fn write(staging: &Staging, cursors: Vec<SourceCursor>, target: Target
 /// Holds the events to the store's ids and catalog, and returns how many it has already.
 async fn check(staging: &Staging, store: &Store) -> Result<u64> {
     let has_catalog = store.catalog().await?.is_some();
-    if !has_catalog && store.head().await? == Cursor::START {
+    if !has_catalog && store.head().await? == Cursor::BEGINNING {
         return Ok(0);
     }
     let (mut chunks, mut stored) = (Chunks::new(staging, "Checking"), staging.events);
@@ -76,7 +76,7 @@ async fn check(staging: &Staging, store: &Store) -> Result<u64> {
         stored -= new.len() as u64;
         if has_catalog {
             let events: Vec<_> = new.iter().map(|staged| staged.event.clone()).collect();
-            for (verdict, staged) in store.check_events(&events).await?.into_iter().zip(new) {
+            for (verdict, staged) in store.validate_events(&events).await?.into_iter().zip(new) {
                 verdict.context(staged.place)?;
             }
         }
@@ -85,7 +85,7 @@ async fn check(staging: &Staging, store: &Store) -> Result<u64> {
 }
 
 async fn without_stored(mut chunk: Vec<Staged>, store: &Store) -> Result<Vec<Staged>> {
-    let found = store.find_events(&chunk.iter().map(Staged::id).collect::<Vec<_>>()).await?;
+    let found = store.find_records(&chunk.iter().map(Staged::id).collect::<Vec<_>>()).await?;
     let found: HashMap<_, _> = found.into_iter().map(|record| (record.event_id, record)).collect();
     for staged in &chunk {
         if let Some(record) = found.get(&staged.id()).filter(|record| !staged.is_told_by(record)) {

@@ -97,7 +97,7 @@ impl Mapping {
         let inner = self.payload_field.as_deref().and_then(|name| row.find(name));
         let ids = self.entity_ids(&row, inner.as_ref())?;
         let event_type = row.require(self.type_field.as_deref().unwrap_or_default())?.scalar()?;
-        let mut event = NewEvent::new(event_type, Payload::from_stored("{}"));
+        let mut event = NewEvent::new(event_type, Payload::from_json_unchecked("{}"));
         if let Some(name) = &self.time_field {
             self.set_time(&mut event, &row.require(name)?)?;
         }
@@ -178,7 +178,7 @@ impl Mapping {
                 ));
             };
             match present.iter().find(|(name, _)| *name == id.name) {
-                Some((_, value)) if Payload::from_stored(value.get()) == id.payload() => {}
+                Some((_, value)) if Payload::from_json_unchecked(value.get()) == id.payload() => {}
                 Some((_, value)) => {
                     bail!(id.error(format_args!(
                         "--id-field would replace the payload's {value} with {}",
@@ -187,8 +187,11 @@ impl Mapping {
                 }
                 None => {
                     let comma = if present.is_empty() { "" } else { "," };
-                    event.payload =
-                        Payload::from_stored(&format!("{open}{comma}{}:{}}}", quoted(&id.name), id.json));
+                    event.payload = Payload::from_json_unchecked(&format!(
+                        "{open}{comma}{}:{}}}",
+                        quoted(&id.name),
+                        id.json
+                    ));
                 }
             }
         }
@@ -216,7 +219,7 @@ pub fn keep_in_metadata(metadata: &mut Metadata, fields: &[Field]) {
             _ => continue,
         };
         if metadata.get(ours).is_none() {
-            metadata.insert_json(ours, &field.payload());
+            metadata.insert_payload(ours, &field.payload());
         }
     }
 }
@@ -225,6 +228,6 @@ pub fn keep_in_metadata(metadata: &mut Metadata, fields: &[Field]) {
 fn keep(metadata: &mut Metadata, name: &str, value: &Payload) {
     match metadata.get(name) {
         Some(present) if present != value => keep(metadata, &format!("source_{name}"), value),
-        _ => metadata.insert_json(name, value),
+        _ => metadata.insert_payload(name, value),
     }
 }

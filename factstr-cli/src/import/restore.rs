@@ -55,7 +55,7 @@ pub fn read(text: Text, parts: &Parts, staging: &mut Staging) -> Result<Backup> 
     for subscriber in &header.subscribers {
         let passed = staging.at_or_before(subscriber.cursor().sequence_number())?;
         ensure!(
-            passed.map_or(Cursor::START, |event| event.to_record().cursor()) == subscriber.cursor(),
+            passed.map_or(Cursor::BEGINNING, |event| event.to_record().cursor()) == subscriber.cursor(),
             "the cursor of {:?} is no place in this log; --no-cursors leaves the cursors out",
             subscriber.name()
         );

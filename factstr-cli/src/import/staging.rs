@@ -98,7 +98,7 @@ impl Staging {
     pub fn push(&mut self, staged: &Staged) -> Result<()> {
         let Staged { position, commit_end, place, event, idempotency_key } = staged;
         event.validate().with_context(|| place.clone())?;
-        let (payload, metadata) = (event.payload.as_str(), event.metadata.to_json());
+        let (payload, metadata) = (event.payload.as_str(), event.metadata.to_string());
         let (_, events, bytes) = if self.open_commit.0 == *commit_end { self.open_commit } else { (0, 0, 0) };
         let bytes = bytes
             + event.event_type.len()
@@ -207,10 +207,10 @@ impl Staging {
         let position = number(0)?;
         let id =
             row.get::<_, Option<[u8; 16]>>(3)?.map_or_else(|| self.derived_id(position), Uuid::from_bytes);
-        let mut event = NewEvent::new(text(6)?, Payload::from_stored(text(10)?))
+        let mut event = NewEvent::new(text(6)?, Payload::from_json_unchecked(text(10)?))
             .with_event_id(id)
             .with_schema_version(row.get(7)?)
-            .with_metadata(Metadata::from_json(text(9)?)?);
+            .with_metadata(text(9)?.parse::<Metadata>()?);
         if let Some(seconds) = row.get(4)? {
             event.occurred_at = Some(Timestamp::from_unix(seconds, row.get(5)?)?);
         }

@@ -38,7 +38,7 @@ impl Database {
             file.connection.execute_batch("BEGIN")?;
             return Ok(Self::Sqlite(file));
         };
-        let client = factstr::backend::postgres::connect(url).await?;
+        let client = factstr::__private::connect(url).await?;
         // Without row security, a policy that would hide events is an error.
         let mut begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL DateStyle = 'ISO'; \
                          SET LOCAL TimeZone = 'UTC'; SET LOCAL row_security = off;"

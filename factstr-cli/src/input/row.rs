@@ -53,7 +53,7 @@ impl Field {
     }
 
     pub fn payload(&self) -> Payload {
-        Payload::from_stored(&self.json)
+        Payload::from_json_unchecked(&self.json)
     }
 
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
@@ -153,6 +153,6 @@ impl Row {
     pub fn to_payload(&self) -> Payload {
         let members: Vec<_> =
             self.fields.iter().map(|field| format!("{}:{}", quoted(&field.name), field.json)).collect();
-        Payload::from_stored(&format!("{{{}}}", members.join(",")))
+        Payload::from_json_unchecked(&format!("{{{}}}", members.join(",")))
     }
 }

@@ -65,5 +65,5 @@ fn what_query_prints_can_be_appended_elsewhere() {
     folder.pipe(folder.run("query").ok(), "append --store other.db").ok();
     let copies = folder.records("--store other.db");
     assert_eq!(copies, folder.records(""));
-    assert_eq!((copies[0].schema_version, copies[0].metadata.to_json().as_str()), (3, r#"{"by":"me"}"#));
+    assert_eq!((copies[0].schema_version, copies[0].metadata.to_string().as_str()), (3, r#"{"by":"me"}"#));
 }

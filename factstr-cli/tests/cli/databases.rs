@@ -73,7 +73,7 @@ async fn evtstore_events_load_into_an_aggregate_and_bookmarks_cross_gaps() {
     folder.run("import old.db --from evtstore --id-field aggregate_id=account").says("--qualify-types");
     assert_eq!(bank::balance(&folder).await, (12, "2020-09-13T12:26:40.003Z".to_owned()));
     assert_eq!(positions(&folder, ""), [0, 2, 3]);
-    let metadata = folder.records("").remove(1).metadata.to_json();
+    let metadata = folder.records("").remove(1).metadata.to_string();
     assert_eq!(metadata, r#"{"aggregate_id":"s-1","position":5,"stream":"savings","version":1}"#);
 }
 

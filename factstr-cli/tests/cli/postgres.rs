@@ -20,7 +20,7 @@ fn new_name() -> String {
 /// The URL of a new database in which `sql` has run.
 async fn database(sql: &str) -> String {
     let url = postgres::bootstrap(&server(), &new_name()).await.unwrap();
-    postgres::connect(&url).await.unwrap().batch_execute(sql).await.unwrap();
+    factstr::__private::connect(&url).await.unwrap().batch_execute(sql).await.unwrap();
     url
 }
 

@@ -16,7 +16,7 @@ pub(crate) fn expand(
     aggregate: &Ident,
     handlers: &[Handler],
 ) -> TokenStream {
-    let generic = format_ident!("{name}Of");
+    let generic = format_ident!("__{name}");
     let commands: Vec<_> = handlers.iter().map(|handler| &handler.command).collect();
     let variants = tokens::variant_names(
         &handlers.iter().map(|handler| (&handler.command, &handler.signature.ident)).collect::<Vec<_>>(),

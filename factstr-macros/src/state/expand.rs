@@ -24,8 +24,8 @@ impl State {
             handlers.iter().map(|handler| &handler.command),
             handlers.iter().map(|handler| handler.expand(runtime)),
         );
-        let generates_enum =
-            !handlers.is_empty() && !is_users_own(&self.command_enum, "commands", commands.clone(), errors);
+        let generates_enum = !handlers.is_empty()
+            && !is_users_own(&self.command_enum, "command_enum", commands.clone(), errors);
         let command_enum =
             generates_enum.then(|| command::set::expand(runtime, &self.command_enum, &self.ident, handlers));
         let (required, is_aggregate) =
@@ -54,7 +54,7 @@ impl State {
                     add_commands: |__domain| { #(<#commands as #runtime::Command>::describe(__domain);)* },
                 };
 
-                fn fold(&mut self, __event: &#event, __time: #runtime::Timestamp, __metadata: &#runtime::Metadata) {
+                fn fold(&mut self, __event: &#event, __record: &#runtime::EventRecord) {
                     #fold
                 }
             }
@@ -73,9 +73,14 @@ impl State {
     ) -> (TokenStream, Option<TokenStream>, TokenStream) {
         let name = &self.event_enum;
         let mut calls = self.folds.iter().map(|fold| {
-            fold.call(runtime, &quote!(__event), &quote!(ApplyArgument<'_>), &quote!(__time, __metadata))
+            fold.call(
+                runtime,
+                &quote!(__event),
+                &quote!(ApplyArgument<'_>),
+                &quote!(__record.occurred_at, &__record.metadata),
+            )
         });
-        if is_users_own(name, "events", self.folds.iter().map(|fold| &fold.event), errors) {
+        if is_users_own(name, "event_enum", self.folds.iter().map(|fold| &fold.event), errors) {
             let event = &self.folds[0].event;
             return (quote!(#event), None, calls.next().unwrap_or_default());
         }

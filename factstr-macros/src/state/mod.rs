@@ -47,8 +47,8 @@ struct Snapshots {
 
 pub(crate) fn expand(role: Role, given: TokenStream, item: TokenStream, errors: &mut Errors) -> TokenStream {
     let (owner, keys): (_, &[_]) = match role {
-        Role::Aggregate => ("`#[aggregate]`", &["name", "id", "snapshot", "events", "commands"]),
-        Role::Projection => ("`#[projection]`", &["name", "id", "snapshot", "events"]),
+        Role::Aggregate => ("`#[aggregate]`", &["name", "id", "snapshot", "event_enum", "command_enum"]),
+        Role::Projection => ("`#[projection]`", &["name", "id", "snapshot", "event_enum"]),
     };
     let given = Arguments::parse(owner, keys, [given], errors);
     let Some((mut block, ident)) = signature::impl_block(owner, &item, errors) else { return item };
@@ -92,14 +92,15 @@ impl State {
             Snapshots {
                 every: number("every"),
                 interval_seconds: number("interval_seconds"),
-                version: number("version").unwrap_or(0),
+                version: number("version").unwrap_or(1),
             }
         });
         let mut enum_name = |key, suffix| {
             let default = Ident::new(&format!("{}{suffix}", ident.unraw()), tokens::near(&ident));
             given.ident(key, &default.to_string(), errors).unwrap_or(default)
         };
-        let (event_enum, command_enum) = (enum_name("events", "Event"), enum_name("commands", "Command"));
+        let (event_enum, command_enum) =
+            (enum_name("event_enum", "Event"), enum_name("command_enum", "Command"));
         Self {
             role,
             kind: (*block.self_ty).clone(),

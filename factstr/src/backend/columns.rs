@@ -27,7 +27,7 @@ impl Columns<'_> {
     pub(super) fn into_record(self) -> Result<EventRecord> {
         let read = || -> Result<EventRecord, crate::BoxError> {
             let time = Timestamp::from_unix(self.occurred_second, self.occurred_nanosecond.try_into()?)?;
-            let payload = Payload::from_stored(self.payload);
+            let payload = Payload::from_json_unchecked(self.payload);
             let mut record = EventRecord::new(
                 self.sequence_number.try_into()?,
                 self.event_id,
@@ -36,7 +36,7 @@ impl Columns<'_> {
                 payload,
             );
             record.schema_version = self.schema_version.try_into()?;
-            record.metadata = self.metadata.map(Metadata::from_json).transpose()?.unwrap_or_default();
+            record.metadata = self.metadata.map(str::parse::<Metadata>).transpose()?.unwrap_or_default();
             record.commit_end = self.commit_end.try_into()?;
             record.idempotency_key = self.idempotency_key.map(str::to_owned);
             Ok(record)
@@ -51,7 +51,7 @@ pub(super) fn unreadable(sequence_number: i64, cause: impl Into<crate::BoxError>
 
 /// Empty metadata is stored as NULL.
 pub(super) fn metadata_text(record: &EventRecord) -> Option<String> {
-    (!record.metadata.is_empty()).then(|| record.metadata.to_json())
+    (!record.metadata.is_empty()).then(|| record.metadata.to_string())
 }
 
 /// A bound as a SQL integer. No log reaches the values that are cut off.

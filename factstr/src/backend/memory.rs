@@ -54,7 +54,7 @@ struct Data {
 
 impl Data {
     fn read(&self, scans: &[Scan]) -> Result<Reading> {
-        let head = self.records.last().map_or(Cursor::START, EventRecord::cursor);
+        let head = self.records.last().map_or(Cursor::BEGINNING, EventRecord::cursor);
         let pages = scans.iter().map(|scan| self.page(scan)).collect::<Result<_>>()?;
         Ok(Reading::new(head, self.settings.clone(), pages))
     }

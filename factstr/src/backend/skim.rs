@@ -45,7 +45,7 @@ impl Skim {
 
     /// Shows each event as a record whose id, time, metadata and commit are blank.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(&EventRecord) -> Result<()>) -> Result<()> {
-        let blank = Payload::from_stored("");
+        let blank = Payload::from_json_unchecked("");
         let (mut record, mut start) =
             (EventRecord::new(self.after, Uuid::nil(), Timestamp::default(), "", blank), 0);
         for &(version, type_end, end) in &self.events {
@@ -53,7 +53,7 @@ impl Skim {
             record.schema_version = version;
             record.event_type.clear();
             record.event_type.push_str(&self.text[start..type_end]);
-            record.payload = Payload::from_stored(&self.text[type_end..end]);
+            record.payload = Payload::from_json_unchecked(&self.text[type_end..end]);
             visit(&record)?;
             start = end;
         }

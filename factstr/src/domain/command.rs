@@ -60,14 +60,14 @@ impl Selection {
     }
 
     pub fn one<S: State>(&mut self, id: &impl AsId<S::Id>) -> Result<()> {
-        self.targets.push(Target { kind: S::TYPE, id: id.to_id()? });
+        self.targets.push(Target { kind: S::TYPE, id: id.to_id(state::Seal)? });
         self.end_parameter();
         Ok(())
     }
 
     pub fn many<S: State>(&mut self, ids: impl IntoIterator<Item: AsId<S::Id>>) -> Result<()> {
         for id in ids {
-            self.targets.push(Target { kind: S::TYPE, id: id.to_id()? });
+            self.targets.push(Target { kind: S::TYPE, id: id.to_id(state::Seal)? });
         }
         self.end_parameter();
         Ok(())
@@ -194,7 +194,7 @@ impl<'a, S: State<Id: NoId>> CommandArgument<'a> for &'a S {
     const STATE: Option<&'static state::StateType> = Some(S::TYPE);
 
     fn select(selection: &mut Selection) -> Result<()> {
-        selection.targets.push(Target { kind: S::TYPE, id: ().to_id()? });
+        selection.targets.push(Target { kind: S::TYPE, id: ().to_id(state::Seal)? });
         selection.end_parameter();
         Ok(())
     }

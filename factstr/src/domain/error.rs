@@ -15,9 +15,8 @@ pub enum CommandError<E> {
     /// An event breaks its schema or a limit, is for another id, or was refused by a hook; or the idempotency
     /// key belongs to another kind of command. Fix the input or the code.
     Invalid(Error),
-    /// The handler or an `#[apply]` method panicked. The store goes on working.
-    Panicked(Error),
-    /// The store failed. See the error's [kind](Error::kind).
+    /// The store failed, or the handler or an `#[apply]` method [panicked](ErrorKind::Panicked). See the error's
+    /// [kind](Error::kind).
     Store(Error),
 }
 
@@ -32,7 +31,6 @@ impl<E> From<Error> for CommandError<E> {
                 | ErrorKind::Refused
                 | ErrorKind::IdempotencyMismatch,
             ) => Self::Invalid(error),
-            (_, ErrorKind::Panicked) => Self::Panicked(error),
             _ => Self::Store(error),
         }
     }
@@ -44,7 +42,7 @@ impl<E: fmt::Display> fmt::Display for CommandError<E> {
             Self::Rejected(reason) => reason.fmt(f),
             Self::Conflict(conflict) => write!(f, "another writer got there first: {conflict}"),
             Self::WrongVersion(wrong) => wrong.fmt(f),
-            Self::Invalid(error) | Self::Panicked(error) | Self::Store(error) => error.fmt(f),
+            Self::Invalid(error) | Self::Store(error) => error.fmt(f),
         }
     }
 }
@@ -79,3 +77,5 @@ impl fmt::Display for WrongVersion {
         write!(f, "the expected version {} is {side} the state's version {}", self.expected, self.actual)
     }
 }
+
+impl std::error::Error for WrongVersion {}

@@ -2,6 +2,8 @@ use super::{codec, event_type::Shape};
 use crate::{AppendResult, EventQuery, EventRecord, NewEvent, Store, error::Result};
 
 /// A struct that is an event, or an enum of events. Implemented by [`#[derive(Event)]`](macro@crate::Event) only.
+///
+/// It is in the prelude, so it gains no methods in later releases: they could clash with those of your traits.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an event",
     label = "add `#[derive(Serialize, Deserialize, JsonSchema, Event)]` to `{Self}`"
@@ -57,6 +59,8 @@ impl<E: Event> Event for Box<E> {
 }
 
 /// Any number of events, in order: one [`Event`], `()`, or an `Option`, `Vec`, array or tuple of these.
+///
+/// It is for bounds, and not for implementing: its hidden items can change in any release.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an event, or an option, list or tuple of events",
     label = "every event needs `#[derive(Serialize, Deserialize, JsonSchema, Event)]`"
@@ -131,7 +135,7 @@ tuples!(A B C D E F G H I J K L);
 pub struct Recorded<E> {
     /// The event, in its newest version.
     pub event: E,
-    /// What is stored: its position, time and metadata, and the payload as it was written.
+    /// What is stored: its sequence number, time and metadata, and the payload as it was written.
     pub record: EventRecord,
 }
 
@@ -143,6 +147,12 @@ impl<E: Event> Recorded<E> {
 
 impl Store {
     /// Validates typed events and commits them together, without a condition.
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidEvent`](crate::ErrorKind::InvalidEvent) if an event breaks its schema,
+    /// [`Definition`](crate::ErrorKind::Definition) if two types share a stored name, and those of
+    /// [`append`](Self::append).
     pub async fn append_events<E: Events>(&self, events: E) -> Result<AppendResult> {
         self.registry().events(E::SHAPE)?;
         self.append(events.into_new_events()?).await

@@ -39,7 +39,7 @@ impl Executed {
     }
 
     /// The sequence number of the last committed event.
-    pub fn position(&self) -> Option<u64> {
+    pub fn last_sequence_number(&self) -> Option<u64> {
         self.records.last().map(|record| record.sequence_number)
     }
 
@@ -60,11 +60,25 @@ impl Store {
     /// changed meanwhile. After a conflict it catches up and calls the handler again.
     ///
     /// A rejection, or a decision to write nothing, always rests on the current states.
+    ///
+    /// # Errors
+    ///
+    /// - [`CommandError::Rejected`] with the handler's own error.
+    /// - [`CommandError::Conflict`] if other writers outlast the retries.
+    /// - [`CommandError::Invalid`] if an event breaks its schema or a limit, is for another id, or a hook refuses it.
+    /// - [`CommandError::Store`] if the store fails, or the handler or an `#[apply]` method panics.
+    ///
+    /// Nothing is stored after any of them, unless the kind is [`ErrorKind::OutcomeUnknown`].
     pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
         self.execute_with(command, CommandOptions::new()).await
     }
 
     /// As [`execute`](Self::execute), with metadata, an idempotency key, an expected version or a retry policy.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`execute`](Self::execute); [`CommandError::WrongVersion`] if the state is not at the expected
+    /// version; and [`CommandError::Invalid`] if the idempotency key belongs to another kind of command.
     pub async fn execute_with<C: Command>(
         &self,
         command: C,
@@ -102,7 +116,7 @@ impl Store {
         if current {
             self.refresh(&mut slots, None).await?;
         }
-        let policy = options.retry.unwrap_or(self.core().config.retry);
+        let policy = options.retry.as_ref().unwrap_or(&self.core().config.retry);
         let (mut conflicts, mut reservation) = (0, None);
         loop {
             let started = Instant::now();
@@ -191,7 +205,9 @@ impl Store {
     /// Takes the write lock for a moment, and catches up under it.
     async fn reserve_for(&self, mut slots: Vec<Slot>) -> Option<(Reservation, Vec<Slot>)> {
         let store = self.clone();
-        self.reserve(|tx| async move { store.refresh(&mut slots, Some(&tx)).await.map(|_| slots) }).await
+        self.writer()
+            .reserve(|tx| async move { store.refresh(&mut slots, Some(&tx)).await.map(|_| slots) })
+            .await
     }
 
     pub(super) async fn earlier_result(&self, options: &CommandOptions) -> Result<Option<Executed>> {

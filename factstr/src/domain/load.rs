@@ -5,6 +5,7 @@ use tracing::Instrument;
 use super::{
     AsId, Recorded, State,
     slot::{Slot, Target},
+    state::Seal,
 };
 use crate::{
     Draft, EventRecord, Store, Timestamp,
@@ -13,6 +14,9 @@ use crate::{
 };
 
 /// A state with its version. It dereferences to the state.
+///
+/// It gains no methods in later releases, since they would hide the state's own. Any addition will be an
+/// associated function.
 #[derive(Debug, Clone)]
 pub struct Loaded<S> {
     state: Arc<S>,
@@ -52,21 +56,16 @@ impl<S> Deref for Loaded<S> {
     }
 }
 
-/// A moment in the past, for [`Store::load_as_of`]. A `u64` or a [`Timestamp`] converts into it.
+/// A moment in the past, for [`Store::load_as_of`]. A [`Timestamp`] converts into it. A `u64` does not,
+/// so that a [version](Loaded::version) cannot pass for a sequence number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AsOf {
     /// Up to and including this sequence number.
-    Position(u64),
+    SequenceNumber(u64),
     /// Up to the state's first event that occurred after this time. So the result is a state that really
     /// existed, even where times are out of order.
     Time(Timestamp),
-}
-
-impl From<u64> for AsOf {
-    fn from(position: u64) -> Self {
-        Self::Position(position)
-    }
 }
 
 impl From<Timestamp> for AsOf {
@@ -76,17 +75,25 @@ impl From<Timestamp> for AsOf {
 }
 
 pub(crate) fn target<S: State>(id: impl AsId<S::Id>) -> Result<Target> {
-    Ok(Target { kind: S::TYPE, id: id.to_id()? })
+    Ok(Target { kind: S::TYPE, id: id.to_id(Seal)? })
 }
 
 impl Store {
     /// The current state of one id: its default, at version 0, if it has no events. A projection without an
     /// id takes `()`.
+    ///
+    /// # Errors
+    ///
+    /// - [`Decode`](crate::ErrorKind::Decode) if a stored event does not fit its type.
+    /// - [`Panicked`](crate::ErrorKind::Panicked) if an `#[apply]` method panics.
+    /// - [`Definition`](crate::ErrorKind::Definition) if two types share a stored name, or the id is neither a
+    ///   string nor a number.
+    /// - [`Unavailable`](crate::ErrorKind::Unavailable) if the database cannot be reached. Trying again is safe.
     pub async fn load<S: State>(&self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
         Ok(self.load_targets(&[target::<S>(id)?]).await?.remove(0))
     }
 
-    /// The current states of several ids, in their order and all as of one position.
+    /// The current states of several ids, in their order and all as of one sequence number.
     pub async fn load_many<S: State>(
         &self,
         ids: impl IntoIterator<Item: AsId<S::Id>>,
@@ -100,7 +107,7 @@ impl Store {
         Ok(self.current(targets).instrument(span).await?.iter().map(Loaded::of).collect())
     }
 
-    /// The state as it was at a position or a time, replayed from its first event.
+    /// The state as it was at a sequence number or a time, replayed from its first event.
     pub async fn load_as_of<S: State>(
         &self,
         id: impl AsId<S::Id>,
@@ -108,7 +115,7 @@ impl Store {
     ) -> Result<Loaded<S>> {
         let (moment, (mut slot, mut walks)) = (moment.into(), self.replay(target::<S>(id)?).await?);
         let happened = |record: &&EventRecord| match moment {
-            AsOf::Position(position) => record.sequence_number <= position,
+            AsOf::SequenceNumber(last) => record.sequence_number <= last,
             AsOf::Time(time) => record.occurred_at <= time,
         };
         while let Some(page) = walks.next_page(self.source()).await? {

@@ -37,6 +37,6 @@ pub use execute::Executed;
 pub use inventory::Domain;
 pub use load::{AsOf, Loaded};
 pub use options::CommandOptions;
-pub use snapshot_pruning::{Prune, SnapshotSet};
+pub use snapshot_pruning::{PruneOptions, SnapshotSet};
 pub use state::{AsId, State};
 pub use unit_of_work::UnitOfWork;

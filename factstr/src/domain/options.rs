@@ -45,8 +45,8 @@ impl CommandOptions {
         Self { retry: Some(policy), ..self }
     }
 
-    /// Runs SQL in the transaction that commits the events, if there are any. See [`Append::with_sql`].
-    pub fn with_sql<F>(self, work: impl Fn(Sql, Vec<EventRecord>) -> F + Send + Sync + 'static) -> Self
+    /// Runs SQL in the transaction that commits the events, if there are any. See [`Append::sql`].
+    pub fn sql<F>(self, work: impl Fn(Sql, Vec<EventRecord>) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
@@ -57,7 +57,7 @@ impl CommandOptions {
         let mut append = Append::new(events);
         append.idempotency_key.clone_from(&self.idempotency_key);
         match self.sql.clone() {
-            Some(work) => append.with_sql(move |sql, records| work(sql, records)),
+            Some(work) => append.sql(move |sql, records| work(sql, records)),
             None => append,
         }
     }

@@ -71,7 +71,7 @@ impl Slot {
             state,
             version: 0,
             context_version: None,
-            through: Cursor::START,
+            through: Cursor::BEGINNING,
             saved_version: 0,
         })
     }

@@ -53,7 +53,7 @@ impl<S: State + PartialEq + Serialize + serde::de::DeserializeOwned + schemars::
     const CODEC: Snapshots = Snapshots {
         every: 100,
         interval_seconds: 60,
-        version: 0,
+        version: 1,
         code: 0,
         module: "",
         schema: <S as super::codec::DerivesJsonSchema>::schema,
@@ -171,7 +171,7 @@ async fn save(store: &Store, slot: &Slot) -> Result<()> {
         through: slot.through,
         state,
     };
-    let body = Payload::from_stored(&entries::to_json(&body)?);
+    let body = Payload::from_json_unchecked(&entries::to_json(&body)?);
     let envelope = Envelope { saved_at: store.now(), checksum: keys::digest([body.as_str()]), body };
     let key = key(store, &slot.target, snapshots)?;
     store.unlocked(move |tx| async move { SNAPSHOTS.set(&tx, &key, &envelope).await }).await

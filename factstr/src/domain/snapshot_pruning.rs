@@ -24,13 +24,13 @@ pub struct SnapshotSet {
 /// Which snapshots [`Store::prune_snapshots`] removes.
 #[derive(Debug, Clone)]
 #[must_use]
-pub struct Prune {
+pub struct PruneOptions {
     superseded_only: bool,
     name: Option<String>,
     older_than: Option<Duration>,
 }
 
-impl Prune {
+impl PruneOptions {
     /// Every snapshot.
     pub fn all() -> Self {
         Self { superseded_only: false, name: None, older_than: None }
@@ -42,7 +42,7 @@ impl Prune {
     }
 
     /// Only those of this aggregate or projection.
-    pub fn named(self, name: impl Into<String>) -> Self {
+    pub fn name(self, name: impl Into<String>) -> Self {
         Self { name: Some(name.into()), ..self }
     }
 
@@ -86,16 +86,16 @@ impl Store {
     }
 
     /// Removes snapshots, and returns how many.
-    pub async fn prune_snapshots(&self, prune: Prune) -> Result<u64> {
-        let mut sets = if prune.superseded_only { self.snapshots().await? } else { Vec::new() };
+    pub async fn prune_snapshots(&self, options: PruneOptions) -> Result<u64> {
+        let mut sets = if options.superseded_only { self.snapshots().await? } else { Vec::new() };
         sets.sort_by_key(|set| set.last_saved_at);
         let kept: BTreeMap<_, _> =
             sets.iter().map(|set| (set.name.as_str(), set.fingerprint.as_str())).collect();
         let (now, mut doomed) = (self.now(), Vec::new());
         let choose = |key: String, text: String| {
             let (name, fingerprint, saved_at) = describe(&key, &text);
-            if prune.name.as_ref().is_none_or(|wanted| wanted == name)
-                && prune.older_than.is_none_or(|age| now.duration_since(saved_at) >= age)
+            if options.name.as_ref().is_none_or(|wanted| wanted == name)
+                && options.older_than.is_none_or(|age| now.duration_since(saved_at) >= age)
                 && kept.get(name) != Some(&fingerprint)
             {
                 doomed.push(key);

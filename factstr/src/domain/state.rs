@@ -27,30 +27,34 @@ pub trait State: Default + Clone + Send + Sync + 'static {
     #[doc(hidden)]
     const TYPE: &'static StateType;
 
-    /// Calls the `#[apply]` method for the event.
-    fn fold(&mut self, event: &Self::Event, occurred_at: Timestamp, metadata: &Metadata);
+    /// Calls the `#[apply]` method for the event, with the time and metadata of its record.
+    fn fold(&mut self, event: &Self::Event, record: &EventRecord);
 
     /// The query that picks one id's events, for raw reads and conditions.
     fn query_for(id: impl AsId<Self::Id>) -> Result<EventQuery> {
-        Self::TYPE.query(&id.to_id()?)
+        Self::TYPE.query(&id.to_id(Seal)?)
     }
 }
 
 /// A value that names an id of type `Id`: the id itself, a reference to it, or a `&str` for a `String`.
+/// It is sealed: other crates cannot implement it.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be used as an id of type `{Id}`",
     label = "give this the type that the events' `#[id]` field has: `{Id}`"
 )]
 pub trait AsId<Id> {
     #[doc(hidden)]
-    fn to_id(&self) -> Result<Payload>;
+    fn to_id(&self, _: Seal) -> Result<Payload>;
 }
+
+/// Other crates cannot name this, so they cannot write the method of [`AsId`].
+pub struct Seal;
 
 macro_rules! ids {
     ($([$($generics:tt)*] $value:ty => $id:ty;)*) => {$(
         #[diagnostic::do_not_recommend]
         impl<$($generics)*> AsId<$id> for $value {
-            fn to_id(&self) -> Result<Payload> {
+            fn to_id(&self, _: Seal) -> Result<Payload> {
                 Payload::encode(self).map_err(|error| error.with_kind(ErrorKind::InvalidInput).context("invalid id"))
             }
         }
@@ -138,7 +142,7 @@ impl<S: State> AnyState for S {
     }
 
     fn fold_record(&mut self, record: &EventRecord) -> Result<()> {
-        S::Event::from_record(record).map(|event| self.fold(&event, record.occurred_at, &record.metadata))
+        S::Event::from_record(record).map(|event| self.fold(&event, record))
     }
 }
 
@@ -187,6 +191,6 @@ pub(super) fn predicates<'a>(fields: impl IntoIterator<Item = &'a str>, id: &Pay
     let quoted = fields.into_iter().map(|field| serde_json::Value::from(field).to_string());
     quoted
         .flat_map(|field| [format!("{{{field}:{id}}}"), format!("{{{field}:[{id}]}}")])
-        .map(|text| Payload::from_stored(&text))
+        .map(|text| Payload::from_json_unchecked(&text))
         .collect()
 }

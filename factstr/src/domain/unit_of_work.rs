@@ -27,7 +27,7 @@ use crate::{
 /// let mut work = store.unit_of_work();
 /// work.execute(Deposit { account_id: "a-1".into(), cents: 500 }).await?;
 /// work.execute(Withdraw { account_id: "a-1".into(), cents: 200 }).await?;
-/// assert_eq!(work.commit().await?.position(), Some(2));
+/// assert_eq!(work.commit().await?.last_sequence_number(), Some(2));
 /// # Ok(()) }
 /// ```
 #[must_use = "nothing is written until `commit`"]
@@ -90,7 +90,12 @@ impl UnitOfWork {
         Ok(Loaded::of(&slots[0]))
     }
 
-    /// Commits the staged events if none of the states has changed, and fails with [`ErrorKind::Conflict`] otherwise.
+    /// Commits the staged events if none of the states has changed.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Conflict`] if one has: begin a new unit and stage the commands again. Otherwise those of
+    /// [`Store::append_with`].
     pub async fn commit(self) -> Result<Executed> {
         if let Some(earlier) = self.earlier {
             return Ok(earlier);
@@ -159,9 +164,12 @@ impl UnitOfWork {
             .map(|(read, now)| (read.context_version, now.context_version))
             .enumerate();
         Err(match versions.find(|(_, (read, now))| read != now) {
-            Some((condition, (read, now))) => {
-                Conflict { condition, expected_context_version: read, actual_context_version: now }.into()
+            Some((condition, (read, now))) => Conflict {
+                condition_index: condition,
+                expected_context_version: read,
+                actual_context_version: now,
             }
+            .into(),
             None => ErrorKind::Diverged.error("the log was replaced during the unit of work"),
         })
     }

@@ -1,4 +1,4 @@
-use std::{collections::BTreeMap, fmt};
+use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
@@ -14,7 +14,7 @@ const CAUSATION_ID: &str = "causation_id";
 ///
 /// ```
 /// let metadata = factstr::Metadata::new().with_correlation_id("request-7").with("attempt", 2);
-/// assert_eq!(metadata.to_json(), r#"{"attempt":2,"correlation_id":"request-7"}"#);
+/// assert_eq!(metadata.to_string(), r#"{"attempt":2,"correlation_id":"request-7"}"#);
 /// assert_eq!(metadata.get("attempt").unwrap().decode::<u8>()?, 2);
 /// # Ok::<(), factstr::Error>(())
 /// ```
@@ -55,12 +55,12 @@ impl Metadata {
 
     /// Sets an entry in place.
     pub fn insert(&mut self, key: impl Into<String>, value: impl Into<Value>) {
-        self.insert_json(key, &value.into().into());
+        self.insert_payload(key, &value.into().into());
     }
 
     /// Sets an entry to any JSON value, such as one from [`Payload::encode`].
-    pub fn insert_json(&mut self, key: impl Into<String>, value: &Payload) {
-        let json = Payload::from_stored(&json::compact(value.as_str()));
+    pub fn insert_payload(&mut self, key: impl Into<String>, value: &Payload) {
+        let json = Payload::from_json_unchecked(&json::compact(value.as_str()));
         let text = json.as_str().starts_with('"').then(|| json.decode().ok()).flatten();
         self.0.insert(key.into(), Entry { json, text });
     }
@@ -71,18 +71,18 @@ impl Metadata {
     }
 
     /// The entry named `key`, if it is a string.
-    pub fn text(&self, key: &str) -> Option<&str> {
+    pub fn get_str(&self, key: &str) -> Option<&str> {
         self.0.get(key)?.text.as_deref()
     }
 
     /// The entry `correlation_id`, if it is a string.
     pub fn correlation_id(&self) -> Option<&str> {
-        self.text(CORRELATION_ID)
+        self.get_str(CORRELATION_ID)
     }
 
     /// The entry `causation_id`, if it is a string.
     pub fn causation_id(&self) -> Option<&str> {
-        self.text(CAUSATION_ID)
+        self.get_str(CAUSATION_ID)
     }
 
     /// Every entry, ordered by key.
@@ -95,19 +95,6 @@ impl Metadata {
         self.0.is_empty()
     }
 
-    /// The JSON object, without white space.
-    pub fn to_json(&self) -> String {
-        let members: Vec<_> =
-            self.iter().map(|(key, value)| format!("{}:{value}", Value::from(key))).collect();
-        format!("{{{}}}", members.join(","))
-    }
-
-    /// Reads a JSON object.
-    pub fn from_json(text: &str) -> Result<Self> {
-        serde_json::from_str(text)
-            .map_err(|error| Error::caused(ErrorKind::InvalidInput, "metadata must be a JSON object", error))
-    }
-
     /// Adds the entries of `defaults` that are not set here.
     pub(crate) fn fill_from(&mut self, defaults: &Self) {
         for (key, value) in &defaults.0 {
@@ -116,9 +103,30 @@ impl Metadata {
     }
 }
 
+impl fmt::Display for Metadata {
+    /// Writes the JSON object, without white space.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("{")?;
+        for (at, (key, value)) in self.iter().enumerate() {
+            write!(f, "{}{}:{value}", if at == 0 { "" } else { "," }, Value::from(key))?;
+        }
+        f.write_str("}")
+    }
+}
+
+impl FromStr for Metadata {
+    type Err = Error;
+
+    /// Reads a JSON object.
+    fn from_str(text: &str) -> Result<Self> {
+        serde_json::from_str(text)
+            .map_err(|error| Error::caused(ErrorKind::InvalidInput, "metadata must be a JSON object", error))
+    }
+}
+
 impl fmt::Debug for Metadata {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.to_json())
+        fmt::Display::fmt(self, f)
     }
 }
 
@@ -133,7 +141,7 @@ impl<'de> Deserialize<'de> for Metadata {
         let mut metadata = Self::new();
         BTreeMap::<String, Payload>::deserialize(deserializer)?
             .into_iter()
-            .for_each(|(key, value)| metadata.insert_json(key, &value));
+            .for_each(|(key, value)| metadata.insert_payload(key, &value));
         Ok(metadata)
     }
 }

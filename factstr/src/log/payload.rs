@@ -28,8 +28,9 @@ impl Payload {
         encode::to_json(value).map(|text| Self(text.into()))
     }
 
-    /// Wraps text that a [`Backend`](crate::backend::Backend) has read back, without parsing it.
-    pub fn from_stored(text: &str) -> Self {
+    /// Wraps text that is known to be JSON, such as what a [`Backend`](crate::backend::Backend) has read back,
+    /// without parsing it. An append still refuses a payload that is not JSON.
+    pub fn from_json_unchecked(text: &str) -> Self {
         Self(text.into())
     }
 

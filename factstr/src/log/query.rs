@@ -73,20 +73,20 @@ impl EventQuery {
 
     /// Returns only events that occurred at or after this time. Times are not indexed.
     #[must_use]
-    pub fn since(self, inclusive: Timestamp) -> Self {
+    pub fn with_since(self, inclusive: Timestamp) -> Self {
         Self { since: Some(inclusive), ..self }
     }
 
     /// Returns only events that occurred before this time. Times are not indexed.
     #[must_use]
-    pub fn until(self, exclusive: Timestamp) -> Self {
+    pub fn with_until(self, exclusive: Timestamp) -> Self {
         Self { until: Some(exclusive), ..self }
     }
 
-    /// Returns the newest event first.
+    /// With true, returns the newest event first.
     #[must_use]
-    pub fn backwards(self) -> Self {
-        Self { backwards: Some(true), ..self }
+    pub fn with_backwards(self, backwards: bool) -> Self {
+        Self { backwards: backwards.then_some(true), ..self }
     }
 
     /// Returns at most this many events.

@@ -8,7 +8,7 @@ use crate::error::{ErrorKind, Result};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct EventRecord {
-    /// The event's position in the log: from 1, without gaps.
+    /// The event's number in the log: from 1, without gaps.
     pub sequence_number: u64,
     /// Unique in the store. A UUIDv7 unless it was given.
     pub event_id: Uuid,
@@ -102,7 +102,7 @@ impl EventRecord {
         let mut size =
             self.event_type.len() + within("payload", self.payload.as_str(), limits::MAX_PAYLOAD_BYTES)?;
         if !self.metadata.is_empty() {
-            size += within("metadata", &self.metadata.to_json(), limits::MAX_METADATA_BYTES)?;
+            size += within("metadata", &self.metadata.to_string(), limits::MAX_METADATA_BYTES)?;
         }
         Ok(size)
     }
@@ -118,7 +118,7 @@ pub struct Cursor {
 
 impl Cursor {
     /// Before the first event.
-    pub const START: Self = Self { sequence_number: 0, event_id: Uuid::nil() };
+    pub const BEGINNING: Self = Self { sequence_number: 0, event_id: Uuid::nil() };
 
     /// The place after the event with this number and id.
     pub fn new(sequence_number: u64, event_id: Uuid) -> Self {

@@ -6,7 +6,6 @@ use uuid::Uuid;
 
 use super::{
     Draft, Sql, Store,
-    tx::Tx,
     writer::{Outcome, Prepared, Reservation, SqlWork},
 };
 use crate::{
@@ -17,7 +16,7 @@ use crate::{
 };
 
 /// Where an append landed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct AppendResult {
     /// The sequence number of its first event.
@@ -38,8 +37,8 @@ pub struct AppendResult {
 /// # let store = Store::open("memory:").await?;
 /// let launch = || {
 ///     Append::new([NewEvent::new("launched", json!({}))])
-///         .condition(EventQuery::for_event_types(["launched"]), None)
-///         .condition(EventQuery::for_event_types(["cancelled"]), None)
+///         .condition(&EventQuery::for_event_types(["launched"]), None)
+///         .condition(&EventQuery::for_event_types(["cancelled"]), None)
 ///         .idempotency_key("request-7")
 /// };
 /// let first = store.append_with(launch()).await?;
@@ -64,8 +63,8 @@ impl Append {
 
     /// Commits only if the query has exactly this context version; `None` means that nothing matches yet.
     /// With several conditions, all must hold.
-    pub fn condition(mut self, query: EventQuery, expected_context_version: Option<u64>) -> Self {
-        self.conditions.push((query, expected_context_version));
+    pub fn condition(mut self, query: &EventQuery, expected_context_version: Option<u64>) -> Self {
+        self.conditions.push((query.clone(), expected_context_version));
         self
     }
 
@@ -79,7 +78,7 @@ impl Append {
     ///
     /// The closure gets the new records once the conditions have held. It runs under the write lock, in a
     /// transaction that no other append shares, so every other writer waits for it.
-    pub fn with_sql<F>(self, work: impl FnOnce(Sql, Vec<EventRecord>) -> F + Send + 'static) -> Self
+    pub fn sql<F>(self, work: impl FnOnce(Sql, Vec<EventRecord>) -> F + Send + 'static) -> Self
     where
         F: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
@@ -122,25 +121,46 @@ impl Committed {
 }
 
 impl Store {
-    /// Commits the events together. When it returns they are durable. An empty append is an error.
+    /// Commits the events together. When it returns they are durable.
     ///
     /// Dropping the future commits all of them or none, and holds no lock.
+    ///
+    /// # Errors
+    ///
+    /// - [`ErrorKind::InvalidInput`] if there are no events.
+    /// - [`ErrorKind::InvalidEvent`], [`ErrorKind::LimitExceeded`], [`ErrorKind::DuplicateEventId`] or
+    ///   [`ErrorKind::Refused`] if an event is not accepted.
+    /// - [`ErrorKind::Unavailable`] if the database or its write lock is out of reach. Trying again is safe.
+    /// - [`ErrorKind::OutcomeUnknown`] if the events may be stored. After any other error they are not.
     pub async fn append(&self, events: impl IntoIterator<Item = NewEvent>) -> Result<AppendResult> {
         self.append_with(Append::new(events)).await
     }
 
     /// As [`append`](Self::append), but only if the query has exactly this context version. `None` means
-    /// that nothing matches yet. Otherwise it fails with [`ErrorKind::Conflict`].
+    /// that nothing matches yet.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Conflict`] if the query has another version, and those of [`append`](Self::append).
     pub async fn append_if(
         &self,
         events: impl IntoIterator<Item = NewEvent>,
         query: &EventQuery,
         expected_context_version: Option<u64>,
     ) -> Result<AppendResult> {
-        self.append_with(Append::new(events).condition(query.clone(), expected_context_version)).await
+        self.append_with(Append::new(events).condition(query, expected_context_version)).await
     }
 
     /// Commits an append with several conditions, an idempotency key or SQL of yours.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`append`](Self::append), and:
+    ///
+    /// - [`ErrorKind::Conflict`] if a condition does not hold.
+    /// - [`ErrorKind::IdempotencyMismatch`] if the key belongs to a commit with other events.
+    /// - [`ErrorKind::Handler`], [`ErrorKind::Sql`], [`ErrorKind::Panicked`] or [`ErrorKind::Timeout`] if your
+    ///   SQL closure does not succeed.
     pub async fn append_with(&self, mut append: Append) -> Result<AppendResult> {
         let span = tracing::debug_span!(
             "append",
@@ -177,7 +197,7 @@ impl Store {
 
     pub(super) fn condition(&self, query: &EventQuery, expected: Option<u64>) -> Result<Condition> {
         let known_through =
-            self.0.proofs.find(query, expected).or(expected.is_none().then_some(Cursor::START));
+            self.0.proofs.find(query, expected).or(expected.is_none().then_some(Cursor::BEGINNING));
         Ok(Condition { matcher: Arc::new(query.matcher()?), expected, known_through })
     }
 
@@ -257,18 +277,6 @@ impl Store {
                 Err(error)
             }
         }
-    }
-
-    /// Takes the write lock for a moment and reads under it, so that an append decided on that cannot conflict.
-    pub(crate) async fn reserve<T, F>(
-        &self,
-        read: impl FnOnce(Tx) -> F + Send + 'static,
-    ) -> Option<(Reservation, T)>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        self.0.writer.reserve(read).await
     }
 }
 

@@ -148,6 +148,11 @@ impl StoreBuilder {
     }
 
     /// Opens `memory:`, a SQLite file, or a `postgres://` URL.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Store::open`], and [`ErrorKind::NotFound`] if the store is missing and [`create`](Self::create)
+    /// is false.
     pub async fn open(self, location: impl AsRef<OsStr>) -> Result<Store> {
         require_runtime()?;
         let backend = backend::open(location.as_ref().to_owned(), &self.open).await?;

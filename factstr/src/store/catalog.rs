@@ -20,7 +20,7 @@ const CATALOG: Space = Space("catalog");
 const CURRENT: &str = "current";
 
 /// How [`Store::register_catalog`] treats a catalog.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct CatalogOptions {
     strict: Option<bool>,
@@ -146,13 +146,13 @@ impl Store {
     }
 
     /// Whether a catalog is registered as [strict](CatalogOptions::strict).
-    pub async fn is_strict(&self) -> Result<bool> {
+    pub async fn is_catalog_strict(&self) -> Result<bool> {
         Ok(self.source().head_and_settings().await?.1.catalog.as_ref().is_some_and(|catalog| catalog.strict))
     }
 
     /// Checks events against the limits and the registered catalog without storing them. There is one
     /// result for each event.
-    pub async fn check_events(&self, events: &[NewEvent]) -> Result<Vec<Result<()>>> {
+    pub async fn validate_events(&self, events: &[NewEvent]) -> Result<Vec<Result<()>>> {
         let rules = self.current_rules().await?;
         let check = |event: &NewEvent| {
             event.validate()?;

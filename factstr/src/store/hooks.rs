@@ -53,13 +53,13 @@ impl Draft {
         &mut self.events
     }
 
-    /// Reads the log. To be sure that the answer still holds at the commit, follow it with [`require`](Self::require).
+    /// Reads the log. To be sure that the answer still holds at the commit, follow it with [`add_condition`](Self::add_condition).
     pub async fn query(&self, query: &EventQuery) -> Result<QueryResult> {
         self.store.query(query).await
     }
 
     /// Adds a condition to the append.
-    pub fn require(&mut self, query: &EventQuery, expected_context_version: Option<u64>) -> Result<()> {
+    pub fn add_condition(&mut self, query: &EventQuery, expected_context_version: Option<u64>) -> Result<()> {
         self.conditions.push(self.store.condition(query, expected_context_version)?);
         Ok(())
     }

@@ -23,7 +23,7 @@ const STRETCHES_PER_PASS: usize = 512;
 const ROWS_PER_PAGE: usize = 16_384;
 
 /// What [`Store::rebuild_index`] changed.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct IndexRepair {
     /// Rows that were missing.

@@ -119,6 +119,13 @@ impl Core {
 impl Store {
     /// Opens `memory:`, a SQLite file, or a `postgres://` URL, and creates the store if it is missing.
     /// It needs a tokio runtime with timers and I/O; without one, use [`blocking::Store`](crate::blocking::Store).
+    ///
+    /// # Errors
+    ///
+    /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if the location is malformed, or there is no runtime.
+    /// - [`Incompatible`](crate::ErrorKind::Incompatible) if it holds something else, or a newer format.
+    /// - [`Unavailable`](crate::ErrorKind::Unavailable) if the database cannot be reached.
+    /// - [`Storage`](crate::ErrorKind::Storage) if it refuses, as for a wrong password or a missing permission.
     pub async fn open(location: impl AsRef<OsStr>) -> Result<Self> {
         Self::builder().open(location).await
     }
@@ -183,6 +190,10 @@ impl Store {
 
     pub(crate) fn core(&self) -> &Arc<Core> {
         &self.0.core
+    }
+
+    pub(crate) fn writer(&self) -> &writer::Writer {
+        &self.0.writer
     }
 
     /// Cancelled when closing begins.

@@ -156,11 +156,11 @@ impl Store {
         Ok(self.source().read(&[]).await?.head)
     }
 
-    /// The place after the event with this sequence number; the start for 0.
+    /// The place after the event with this sequence number; the beginning for 0.
     pub async fn cursor_at(&self, sequence_number: u64) -> Result<Cursor> {
         let reading = self.source().read(&[Scan::probe(sequence_number)]).await?;
         let found = reading.pages.iter().flatten().map(EventRecord::cursor).next();
-        found.or((sequence_number == 0).then_some(Cursor::START)).ok_or_else(|| {
+        found.or((sequence_number == 0).then_some(Cursor::BEGINNING)).ok_or_else(|| {
             let head = reading.head.sequence_number();
             ErrorKind::NotFound
                 .error(format_args!("there is no event {sequence_number}; the log ends at {head}"))
@@ -177,8 +177,8 @@ impl Store {
     }
 
     /// The stored events among these ids, oldest first.
-    pub async fn find_events(&self, event_ids: &[Uuid]) -> Result<Vec<EventRecord>> {
-        find_events(self.source(), event_ids).await
+    pub async fn find_records(&self, event_ids: &[Uuid]) -> Result<Vec<EventRecord>> {
+        find_records(self.source(), event_ids).await
     }
 
     /// The events of the commit that has this idempotency key.
@@ -202,7 +202,7 @@ impl Store {
     }
 }
 
-pub(super) async fn find_events(source: Source<'_>, event_ids: &[Uuid]) -> Result<Vec<EventRecord>> {
+pub(super) async fn find_records(source: Source<'_>, event_ids: &[Uuid]) -> Result<Vec<EventRecord>> {
     let mut found: Vec<EventRecord> = Vec::new();
     for ids in event_ids.chunks(8 * Scan::PAGE_RECORDS) {
         let scan =

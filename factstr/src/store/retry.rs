@@ -1,29 +1,30 @@
 use std::time::Duration;
 
+/// The first pause and the longest.
+type Backoff = (Duration, Duration);
+
+const COMMAND_BACKOFF: Backoff = (Duration::from_millis(1), Duration::from_millis(250));
+
 /// How often to try, and how long to pause between tries. Pauses double and are jittered.
 ///
-/// The default is 20 attempts, with pauses from 1 ms up to 250 ms.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// The default is 20 attempts. Without [`with_backoff`](Self::with_backoff), the pauses depend on what is
+/// retried: from 1 ms to 250 ms for a command, and from 100 ms to 30 seconds for a reactor.
+#[derive(Debug, Clone)]
 pub struct RetryPolicy {
     attempts: u32,
-    first_pause: Duration,
-    longest_pause: Duration,
+    backoff: Option<Backoff>,
 }
 
 impl Default for RetryPolicy {
     fn default() -> Self {
-        Self {
-            attempts: 20,
-            first_pause: Duration::from_millis(1),
-            longest_pause: Duration::from_millis(250),
-        }
+        Self::attempts(20)
     }
 }
 
 impl RetryPolicy {
     /// Tries at most this many times in all, and at least once.
     pub fn attempts(attempts: u32) -> Self {
-        Self { attempts, ..Self::default() }
+        Self { attempts, backoff: None }
     }
 
     /// Tries once.
@@ -34,7 +35,12 @@ impl RetryPolicy {
     /// Sets the first pause and the longest.
     #[must_use]
     pub fn with_backoff(self, first_pause: Duration, longest_pause: Duration) -> Self {
-        Self { first_pause, longest_pause, ..self }
+        Self { backoff: Some((first_pause, longest_pause)), ..self }
+    }
+
+    /// Sets the pauses unless they are set, for a user other than a command.
+    pub(crate) fn or_backoff(self, default: Backoff) -> Self {
+        Self { backoff: self.backoff.or(Some(default)), ..self }
     }
 
     pub(crate) fn is_exhausted(&self, failures: u32) -> bool {
@@ -43,7 +49,8 @@ impl RetryPolicy {
 
     /// The pause after this many failures: between half of its nominal length and all of it.
     pub(crate) fn pause(&self, failures: u32) -> Duration {
-        let doubled = self.first_pause.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
-        (doubled.min(self.longest_pause) / 1000) * fastrand::u32(500..=1000)
+        let (first_pause, longest_pause) = self.backoff.unwrap_or(COMMAND_BACKOFF);
+        let doubled = first_pause.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
+        (doubled.min(longest_pause) / 1000) * fastrand::u32(500..=1000)
     }
 }

@@ -23,7 +23,7 @@ use crate::{
 /// # let folder = tempfile::tempdir()?;
 /// # let store = factstr::Store::open(folder.path().join("shop.db")).await?;
 /// store
-///     .with_sql(|sql| async move {
+///     .sql_transaction(|sql| async move {
 ///         sql.execute("CREATE TABLE stock (sku TEXT PRIMARY KEY, count BIGINT)", ()).await?;
 ///         sql.execute("INSERT INTO stock VALUES ($1, $2)", ("K-1", 5)).await?;
 ///         Ok(())
@@ -92,7 +92,7 @@ impl Store {
     }
 
     /// Runs statements in a transaction without events, for example to create your tables. See [`Sql`].
-    pub async fn with_sql<T, F>(&self, work: impl FnOnce(Sql) -> F + Send + 'static) -> Result<T>
+    pub async fn sql_transaction<T, F>(&self, work: impl FnOnce(Sql) -> F + Send + 'static) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, BoxError>> + Send + 'static,

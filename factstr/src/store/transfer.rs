@@ -13,7 +13,7 @@ impl Store {
     /// Appends several commits in one transaction: all of them, or none.
     ///
     /// Each passes the hooks and the catalog like any append, and together they must fit the limits of one
-    /// commit. Give the events ids, and [`find_events`](Self::find_events) tells which are in already.
+    /// commit. Give the events ids, and [`find_records`](Self::find_records) tells which are in already.
     pub async fn import(&self, commits: impl IntoIterator<Item = Vec<NewEvent>>) -> Result<AppendResult> {
         let commits: Vec<_> = commits.into_iter().collect();
         let mut all = Prepared::new(Vec::new(), None);

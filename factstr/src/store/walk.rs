@@ -47,7 +47,7 @@ impl Walk {
             through: u64::MAX,
             backwards: false,
             page,
-            anchor: Cursor::START,
+            anchor: Cursor::BEGINNING,
             first_match_only: false,
             dense: false,
             done: false,

@@ -15,7 +15,7 @@ use crate::{
 /// How a named subscriber is doing.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Subscriber {
+pub struct SubscriberStatus {
     /// Its name.
     pub name: String,
     /// What it is.
@@ -31,7 +31,7 @@ pub struct Subscriber {
     /// Its last failure, until it next handles an event.
     pub last_error: Option<String>,
     /// A read model's version.
-    pub version: Option<u32>,
+    pub read_model_version: Option<u32>,
     /// While a read model is being built, the position at which it will be done.
     pub rebuilding_until: Option<u64>,
     pub(crate) cursor: Cursor,
@@ -46,21 +46,21 @@ pub enum ResetTo {
     /// After the last event.
     End,
     /// After this sequence number.
-    Position(u64),
+    After(u64),
 }
 
 impl Store {
     /// Every named subscriber, running or not, by name.
-    pub async fn subscribers(&self) -> Result<Vec<Subscriber>> {
+    pub async fn subscribers(&self) -> Result<Vec<SubscriberStatus>> {
         let checkpoints = CHECKPOINTS.list::<Checkpoint>(self, "").await?;
         let head = self.head().await?.sequence_number();
-        let describe = |(name, stored): (String, Checkpoint)| Subscriber {
+        let describe = |(name, stored): (String, Checkpoint)| SubscriberStatus {
             name,
             kind: stored.kind,
             position: stored.cursor.sequence_number(),
             lag: head.saturating_sub(stored.cursor.sequence_number()),
             owner: stored.live_owner().map(|owner| owner.id.clone()),
-            version: (stored.kind == SubscriberKind::ReadModel).then_some(stored.version),
+            read_model_version: (stored.kind == SubscriberKind::ReadModel).then_some(stored.version),
             rebuilding_until: stored.rebuild_until,
             cursor: stored.cursor,
             query: stored.query,
@@ -69,9 +69,14 @@ impl Store {
         Ok(checkpoints.into_iter().map(describe).collect())
     }
 
-    /// Waits until the named subscriber, in whichever process, is done up to `position`. With the position of
-    /// your own commit, that is read-your-writes. Fails with [`ErrorKind::Timeout`].
-    pub async fn wait_for(&self, name: &str, position: u64, timeout: Duration) -> Result<()> {
+    /// Waits until the named subscriber, in whichever process, is done up to `sequence_number`. With the last one
+    /// of your own commit, that is read-your-writes. Fails with [`ErrorKind::Timeout`].
+    pub async fn wait_for_subscriber(
+        &self,
+        name: &str,
+        sequence_number: u64,
+        timeout: Duration,
+    ) -> Result<()> {
         checkpoint::check_name(name)?;
         let (mut moved, mut pause) = (checkpoint::moved(self).0.subscribe(), Duration::from_millis(1));
         let started = tokio::time::Instant::now();
@@ -79,7 +84,7 @@ impl Store {
             let seen = CHECKPOINTS.get::<Checkpoint>(self, name).await?;
             if seen
                 .as_ref()
-                .is_some_and(|seen| !seen.needs_reset && seen.cursor.sequence_number() >= position)
+                .is_some_and(|seen| !seen.needs_reset && seen.cursor.sequence_number() >= sequence_number)
             {
                 return Ok(());
             }
@@ -88,8 +93,9 @@ impl Store {
                     let failure = seen.last_error.map(|error| format!(", after this failure: {error}"));
                     format!("it is at {}{}", seen.cursor.sequence_number(), failure.unwrap_or_default())
                 });
-                return Err(ErrorKind::Timeout
-                    .error(format_args!("{name:?} did not reach {position} within {timeout:?}; {status}")));
+                return Err(ErrorKind::Timeout.error(format_args!(
+                    "{name:?} did not reach {sequence_number} within {timeout:?}; {status}"
+                )));
             };
             _ = tokio::time::timeout(pause.min(left), moved.changed()).await;
             pause = (pause * 2).min(self.core().config.poll_interval);
@@ -101,12 +107,12 @@ impl Store {
     pub async fn reset_subscriber(&self, name: &str, to: ResetTo) -> Result<()> {
         let head = self.head().await?;
         let cursor = match to {
-            ResetTo::Beginning => Cursor::START,
+            ResetTo::Beginning => Cursor::BEGINNING,
             ResetTo::End => head,
-            ResetTo::Position(position) => self.cursor_at(position).await?,
+            ResetTo::After(sequence_number) => self.cursor_at(sequence_number).await?,
         };
         Checkpoint::update(self, name, move |checkpoint| {
-            if checkpoint.kind == SubscriberKind::ReadModel && cursor != Cursor::START {
+            if checkpoint.kind == SubscriberKind::ReadModel && cursor != Cursor::BEGINNING {
                 return Err(ErrorKind::InvalidInput
                     .error("a read model counts each event once, so it can only be reset to the beginning"));
             }

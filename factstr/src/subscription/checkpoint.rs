@@ -15,7 +15,7 @@ pub(super) const CHECKPOINTS: Space = Space("subscriber");
 
 /// What uses a subscriber's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum SubscriberKind {
     /// A durable raw stream.
@@ -33,7 +33,7 @@ impl fmt::Display for SubscriberKind {
         f.write_str(match self {
             Self::Stream => "stream",
             Self::Reactor => "reactor",
-            Self::ReadModel => "read-model",
+            Self::ReadModel => "read_model",
             Self::Imported => "imported",
         })
     }
@@ -116,7 +116,7 @@ impl Checkpoint {
 
     pub(super) fn finish_reset(&mut self) {
         self.needs_reset = false;
-        self.advance(Cursor::START);
+        self.advance(Cursor::BEGINNING);
     }
 
     /// Moves the cursor and fences off the owner. A read model starts over.
@@ -202,7 +202,7 @@ impl Identity {
             if self.kind == SubscriberKind::Reactor { stored.query.clone() } else { checkpoint.query };
         checkpoint = Checkpoint { kind: self.kind, query, version: self.version, ..stored };
         if raised {
-            checkpoint.reset(Cursor::START, head);
+            checkpoint.reset(Cursor::BEGINNING, head);
         }
         Ok(checkpoint)
     }

@@ -98,7 +98,7 @@ pub(super) async fn retry_requested(
         if DEAD_LETTERS.text(&lease.store, &key).await?.is_none() {
             continue;
         }
-        let record = lease.store.find_events(&[letter.event_id]).await?.pop();
+        let record = lease.store.find_records(&[letter.event_id]).await?.pop();
         let record = record.ok_or_else(|| Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
         let failure = consumer.redeliver(lease, &record).await.err();
         let again = failure.map(|error| park(lease, &record, &error, letter.attempts.saturating_add(1)));

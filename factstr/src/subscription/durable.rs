@@ -12,7 +12,7 @@ use super::{
     feed::{self, Batch, Feed, Pacer},
     handle::Reporter,
     lease::{Claimant, Lease},
-    plan::{OnFailure, Plan, Start},
+    plan::{OnFailure, Plan, StartAt},
 };
 use crate::{
     Cursor, Store,
@@ -58,11 +58,11 @@ pub(super) async fn start(
 async fn register(store: &Store, plan: Plan, claimant: Claimant, head: Cursor) -> Result<(Checkpoint, bool)> {
     let work = move |tx| async move {
         let Plan { identity, start, seize, .. } = plan;
-        let first = if start == Start::Beginning { Cursor::START } else { head };
+        let first = if start == StartAt::Beginning { Cursor::BEGINNING } else { head };
         let mut checkpoint = identity.adopt(CHECKPOINTS.lock(&tx, &identity.name).await?, first, head)?;
         let (wider, narrower) = identity.types_beyond(&checkpoint);
         let taken = seize || wider || !narrower && claimant.may_take(&checkpoint);
-        if start == Start::EndEveryTime && checkpoint.live_owner().is_none() {
+        if start == StartAt::EndEveryTime && checkpoint.live_owner().is_none() {
             checkpoint.cursor = head;
         }
         if taken {
@@ -252,8 +252,11 @@ impl<C: Consumer> Runner<C> {
             } else {
                 1
             };
-            let action =
-                if self.plan.retry.is_exhausted(failures) { self.plan.on_failure } else { OnFailure::Retry };
+            let action = if self.plan.retry.is_exhausted(failures) {
+                self.plan.on_failure.clone()
+            } else {
+                OnFailure::Retry
+            };
             tracing::warn!(
                 sequence_number = record.sequence_number,
                 failures,
@@ -263,9 +266,10 @@ impl<C: Consumer> Runner<C> {
             );
             self.reporter.failed(&error);
             let (message, next) = (error.to_string(), cursor_after(records, 1, batch.through));
+            let moves_on = action != OnFailure::Retry;
             let note = move |checkpoint: &mut Checkpoint| {
                 checkpoint.last_error = Some(message);
-                if action != OnFailure::Retry {
+                if moves_on {
                     checkpoint.advance(next);
                 }
             };

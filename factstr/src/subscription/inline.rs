@@ -41,7 +41,7 @@ pub(super) async fn start<M: ReadModel>(
     store
         .locked(move |tx| async move {
             let checkpoint =
-                identity.adopt(CHECKPOINTS.lock(&tx, &identity.name).await?, Cursor::START, head)?;
+                identity.adopt(CHECKPOINTS.lock(&tx, &identity.name).await?, Cursor::BEGINNING, head)?;
             CHECKPOINTS.set(&tx, &identity.name, &checkpoint).await
         })
         .await?;

@@ -18,12 +18,12 @@ pub(crate) mod reactor;
 pub(crate) mod read_model;
 mod watch;
 
-pub use admin::{ResetTo, Subscriber};
+pub use admin::{ResetTo, SubscriberStatus};
 pub use backup::SubscriberBackup;
 pub use checkpoint::SubscriberKind;
 pub use dead_letter::DeadLetter;
 pub use handle::Subscription;
-pub use plan::{OnFailure, Start};
+pub use plan::{OnFailure, StartAt};
 pub use raw::Unsubscribe;
 pub use reactor::{Reaction, Reactor, ReactorOptions};
 pub use read_model::{ReadModel, ReadModelOptions};

@@ -8,7 +8,7 @@ use crate::RetryPolicy;
 /// Where a reactor begins.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Start {
+pub enum StartAt {
     /// At the first event the first time, and from its checkpoint after that.
     #[default]
     Beginning,
@@ -19,7 +19,7 @@ pub enum Start {
 }
 
 /// What a reactor does about an event whose handler has failed as often as its retry policy allows.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnFailure {
     /// Go on retrying with backoff. Later events wait.
@@ -36,7 +36,7 @@ pub enum OnFailure {
 #[derive(Clone)]
 pub(super) struct Plan {
     pub(super) identity: Identity,
-    pub(super) start: Start,
+    pub(super) start: StartAt,
     pub(super) lease: Duration,
     pub(super) on_failure: OnFailure,
     pub(super) retry: RetryPolicy,

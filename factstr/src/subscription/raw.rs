@@ -8,7 +8,7 @@ use std::{
 use futures_util::stream;
 
 use super::{
-    OnFailure, Start, SubscriberKind, Subscription,
+    OnFailure, StartAt, SubscriberKind, Subscription,
     checkpoint::Identity,
     consumer::{Consumer, Delivery, Failure},
     durable,
@@ -18,8 +18,10 @@ use super::{
     plan::Plan,
 };
 use crate::{
-    BoxError, Cursor, EventQuery, EventRecord, RecordStream, RetryPolicy, Store, backend::async_trait,
-    error::Result, store::user_code,
+    BoxError, Cursor, EventQuery, EventRecord, RecordStream, RetryPolicy, Store,
+    backend::async_trait,
+    error::{ErrorKind, Result},
+    store::user_code,
 };
 
 /// A durable stream saves its cursor when it has handled commits for this long, and before it waits or stops.
@@ -58,7 +60,7 @@ where
                     return Ok(());
                 }
                 if let Err(error) = self.call(commit).await {
-                    if error.cause::<Unsubscribe>().is_some() {
+                    if error.downcast_ref::<Unsubscribe>().is_some() {
                         return Ok(());
                     }
                     tracing::warn!(
@@ -90,7 +92,7 @@ where
                 break;
             }
         }
-        if failure.take_if(|error| error.cause::<Unsubscribe>().is_some()).is_some() {
+        if failure.take_if(|error| error.downcast_ref::<Unsubscribe>().is_some()).is_some() {
             delivery.stop.cancel();
         }
         delivery.finish(handled, failure).await
@@ -179,7 +181,7 @@ impl Store {
                 query: query.clone(),
                 version: 0,
             },
-            start: Start::Beginning,
+            start: StartAt::Beginning,
             lease: lease::DEFAULT_DURATION,
             on_failure: OnFailure::Stop,
             retry: RetryPolicy::never(),
@@ -191,12 +193,15 @@ impl Store {
 
     /// Streams the events that the query's filters match, after its `min_sequence_number`, and then each new
     /// one. It reads only as fast as it is polled, waits out outages, and ends when the store closes.
+    ///
+    /// The stream fails with [`ErrorKind::InvalidInput`] if the query has a limit, an upper bound or a time
+    /// range, or reads backwards.
     pub fn follow(&self, query: &EventQuery) -> RecordStream {
         self.following(query, None)
     }
 
     /// As [`follow`](Self::follow), from a cursor that you keep. If the log is not the one that the cursor came
-    /// from, the stream fails with [`ErrorKind::Diverged`](crate::ErrorKind::Diverged).
+    /// from, the stream fails with [`ErrorKind::Diverged`].
     pub fn follow_from(&self, query: &EventQuery, cursor: Cursor) -> RecordStream {
         self.following(query, Some(cursor))
     }
@@ -204,6 +209,7 @@ impl Store {
     fn following(&self, query: &EventQuery, cursor: Option<Cursor>) -> RecordStream {
         let (store, query) = (self.clone(), query.clone());
         let pages = async move {
+            check_followable(&query)?;
             let cursor = match cursor {
                 Some(cursor) => cursor,
                 None => store.cursor_at(query.min_sequence_number().unwrap_or(0)).await?,
@@ -214,5 +220,19 @@ impl Store {
             }))
         };
         RecordStream::from_pages(futures_util::TryFutureExt::try_flatten_stream(pages))
+    }
+}
+
+fn check_followable(query: &EventQuery) -> Result<()> {
+    let obstacles = [
+        (query.limit().is_some(), "has a limit"),
+        (query.max_sequence_number().is_some(), "has an upper bound"),
+        (query.has_time_range(), "has a time range"),
+        (query.is_backwards(), "reads backwards"),
+    ];
+    match obstacles.into_iter().find(|(applies, _)| *applies) {
+        Some((_, obstacle)) => Err(ErrorKind::InvalidInput
+            .error(format_args!("cannot follow a query that {obstacle}; remove that, or use `read`"))),
+        None => Ok(()),
     }
 }

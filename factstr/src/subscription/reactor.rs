@@ -7,7 +7,7 @@ use factstr_schema::ComponentKind;
 use parking_lot::Mutex;
 
 use super::{
-    OnFailure, Start, SubscriberKind, Subscription,
+    OnFailure, StartAt, SubscriberKind, Subscription,
     checkpoint::Identity,
     consumer::{Consumer, Delivery, Failure},
     durable,
@@ -68,7 +68,7 @@ impl<R: Reactor> Part<[(); 3]> for R {
 #[must_use]
 pub struct ReactorOptions {
     name: Option<String>,
-    start: Start,
+    start: StartAt,
     on_failure: OnFailure,
     retry: RetryPolicy,
     batch_size: usize,
@@ -79,9 +79,9 @@ impl Default for ReactorOptions {
     fn default() -> Self {
         Self {
             name: None,
-            start: Start::default(),
+            start: StartAt::default(),
             on_failure: OnFailure::default(),
-            retry: RetryPolicy::never().with_backoff(Duration::from_millis(100), Duration::from_secs(30)),
+            retry: RetryPolicy::never(),
             batch_size: 100,
             lease: lease::DEFAULT_DURATION,
         }
@@ -100,7 +100,7 @@ impl ReactorOptions {
     }
 
     /// Where to begin.
-    pub fn start(self, start: Start) -> Self {
+    pub fn start(self, start: StartAt) -> Self {
         Self { start, ..self }
     }
 
@@ -110,7 +110,7 @@ impl ReactorOptions {
     }
 
     /// The pauses between attempts, and how many an event gets before it is skipped, parked or stops the
-    /// reactor; one unless set.
+    /// reactor; one unless set. A policy without a backoff pauses from 100 ms to 30 seconds.
     pub fn retry(self, retry: RetryPolicy) -> Self {
         Self { retry, ..self }
     }
@@ -121,8 +121,8 @@ impl ReactorOptions {
     }
 
     /// How long after its owner falls silent another process takes over; 10 seconds unless set.
-    pub fn lease(self, lease: Duration) -> Self {
-        Self { lease, ..self }
+    pub fn lease_duration(self, duration: Duration) -> Self {
+        Self { lease: duration, ..self }
     }
 }
 
@@ -247,6 +247,7 @@ impl Store {
     ) -> Result<Subscription> {
         self.registry().events(R::TYPE.events)?;
         let ReactorOptions { name, start, on_failure, retry, batch_size, lease } = options;
+        let retry = retry.or_backoff((Duration::from_millis(100), Duration::from_secs(30)));
         let name = name.unwrap_or_else(|| R::TYPE.name.to_owned());
         let identity =
             Identity { name, kind: SubscriberKind::Reactor, query: R::TYPE.events.query(), version: 0 };

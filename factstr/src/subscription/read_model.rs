@@ -6,7 +6,7 @@ use std::{
 use factstr_schema::ComponentKind;
 
 use super::{
-    OnFailure, Start, SubscriberKind, Subscription,
+    OnFailure, StartAt, SubscriberKind, Subscription,
     checkpoint::{Checkpoint, Identity},
     consumer::{Consumer, Delivery, Failure, cursor_after},
     durable, feed,
@@ -78,13 +78,13 @@ impl ReadModelOptions {
         Self::default()
     }
 
-    /// Runs in the transaction of each append through this store, so the tables are current when the append
-    /// returns, and a failing handler fails that append.
+    /// With true, runs in the transaction of each append through this store, so the tables are current when the
+    /// append returns, and a failing handler fails that append.
     ///
     /// Events that a process without the model appends are never missed: they are applied within a poll
     /// interval, or by the next append here if that comes first.
-    pub fn inline(self) -> Self {
-        Self { inline: true, ..self }
+    pub fn inline(self, inline: bool) -> Self {
+        Self { inline, ..self }
     }
 
     /// How many events a background transaction takes; 1,000 unless set. It never splits a commit.
@@ -93,8 +93,8 @@ impl ReadModelOptions {
     }
 
     /// How long after its owner falls silent another process takes over; 10 seconds unless set.
-    pub fn lease(self, lease: Duration) -> Self {
-        Self { lease, ..self }
+    pub fn lease_duration(self, duration: Duration) -> Self {
+        Self { lease: duration, ..self }
     }
 }
 
@@ -194,7 +194,7 @@ impl Store {
     /// tables are built from the first event; [`subscribers`](Self::subscribers) shows the progress.
     ///
     /// In the background, one process runs it at a time, a failure is retried with backoff, and
-    /// [`wait_for`](Self::wait_for) gives read-your-writes. An [inline](ReadModelOptions::inline) model has
+    /// [`wait_for`](Self::wait_for_subscriber) gives read-your-writes. An [inline](ReadModelOptions::inline) model has
     /// caught up when this returns.
     pub async fn start_read_model<M: ReadModel>(
         &self,
@@ -215,7 +215,7 @@ impl Store {
         }
         let plan = Plan {
             identity,
-            start: Start::Beginning,
+            start: StartAt::Beginning,
             lease: options.lease,
             on_failure: OnFailure::Retry,
             retry: feed::patience(),

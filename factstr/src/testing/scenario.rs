@@ -46,13 +46,13 @@ impl Scenario {
     /// Starts with an empty log.
     #[track_caller]
     pub fn new() -> Self {
-        Self::with(StoreBuilder::default())
+        Self::from_builder(StoreBuilder::default())
     }
 
     /// Starts with an empty log, and the builder's services, clock and hooks.
     #[track_caller]
-    pub fn with(builder: StoreBuilder) -> Self {
-        Self { store: expect("cannot open a store", blocking::Store::open_with(builder, "memory:")) }
+    pub fn from_builder(builder: StoreBuilder) -> Self {
+        Self { store: expect("cannot open a store", builder.open_blocking("memory:")) }
     }
 
     /// Appends history: one event, or a tuple or list of them.
@@ -83,7 +83,7 @@ impl Scenario {
 
     /// A state as it is now, to assert on.
     #[track_caller]
-    pub fn state<S: State>(&self, id: impl AsId<S::Id>) -> Loaded<S> {
+    pub fn load<S: State>(&self, id: impl AsId<S::Id>) -> Loaded<S> {
         expect("cannot load the state", self.store.load::<S>(id))
     }
 }
@@ -103,12 +103,6 @@ impl<E: Debug> Outcome<E> {
         let expected = expect("an expected event is invalid", events.into_new_events());
         let expected = show(expected.iter().map(NewEvent::content));
         self.check(self.result.is_ok() && self.to_string() == expected, &expected)
-    }
-
-    /// The command succeeded and wrote nothing.
-    #[track_caller]
-    pub fn then_nothing(self) -> Scenario {
-        self.then(())
     }
 
     /// The handler rejected the command with this error.

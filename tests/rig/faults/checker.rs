@@ -70,7 +70,7 @@ pub fn check(evidence: &Evidence) -> Result<Tally, String> {
     Ok(tally)
 }
 
-/// The position of each transfer, which must be one whole commit.
+/// The sequence number of each transfer, which must be one whole commit.
 fn transfers<'a>(postings: &[&'a EventRecord]) -> Result<HashMap<&'a str, u64>, String> {
     let mut stored = HashMap::new();
     for commit in postings.chunk_by(|left, right| left.commit_end == right.commit_end) {
@@ -87,9 +87,9 @@ fn answers(records: &[String], stored: &HashMap<&str, u64>) -> Result<Tally, Str
     for line in records {
         match line.split(' ').collect::<Vec<_>>()[..] {
             ["try", id] => _ = tried.insert(id),
-            ["ok", id, position] => {
-                require(stored.get(id).copied() == position.parse().ok(), || {
-                    format!("{id} was acknowledged at {position}, and is not there")
+            ["ok", id, sequence_number] => {
+                require(stored.get(id).copied() == sequence_number.parse().ok(), || {
+                    format!("{id} was acknowledged at {sequence_number}, and is not there")
                 })?;
                 tally.acknowledged += 1;
             }

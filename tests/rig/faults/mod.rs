@@ -86,7 +86,9 @@ pub async fn gather(rig: &Path, kind: Kind, rounds: u32, seed: u64) -> Result<(E
         )
         .await?;
     store
-        .with_sql(|sql| async move { Ok(sql.execute("CREATE TABLE journal (transfer TEXT)", ()).await?) })
+        .sql_transaction(
+            |sql| async move { Ok(sql.execute("CREATE TABLE journal (transfer TEXT)", ()).await?) },
+        )
         .await?;
 
     let summary = Arc::new(Mutex::new(Summary::default()));
@@ -126,14 +128,14 @@ pub async fn gather(rig: &Path, kind: Kind, rounds: u32, seed: u64) -> Result<(E
     // This append waits for any commit of a killed writer that the server is still working on.
     store.append([factstr::NewEvent::new("ended", serde_json::Value::Null)]).await?;
     store.start_read_model(ledger::Balances, ReadModelOptions::new()).await?.caught_up().await?;
-    store.start_read_model(ledger::InlineBalances, ReadModelOptions::new().inline()).await?;
+    store.start_read_model(ledger::InlineBalances, ReadModelOptions::new().inline(true)).await?;
     let evidence = Evidence {
         records,
         log: store.query(&factstr::EventQuery::all()).await?.event_records,
         journal: store.query_sql("SELECT transfer FROM journal", ()).await?,
         tables: vec![ledger::table(&store, "balances").await, ledger::table(&store, "inline_balances").await],
     };
-    let inspection = store.verify(|_, _| {}).await?;
+    let inspection = store.verify().await?;
     store.close().await;
     if !inspection.is_clean() {
         return Err(inspection.to_string().into());

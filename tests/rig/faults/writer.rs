@@ -12,7 +12,7 @@ use crate::ledger::{self, Account, Transfer};
 pub async fn run(store: &Store, seed: u64) -> Result<(), BoxError> {
     // Only some processes have the inline model, which must not miss what the others append.
     if seed.is_multiple_of(3)
-        && store.start_read_model(ledger::InlineBalances, ReadModelOptions::new().inline()).await.is_err()
+        && store.start_read_model(ledger::InlineBalances, ReadModelOptions::new().inline(true)).await.is_err()
     {
         return Ok(());
     }
@@ -38,7 +38,7 @@ async fn transfer_for_ever(store: &Store, seed: u64, task: u64) -> Result<(), Bo
             raw(store, command, &id).await
         };
         match outcome {
-            Ok(Some(position)) => println!("ok {id} {position}"),
+            Ok(Some(sequence_number)) => println!("ok {id} {sequence_number}"),
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => println!("unknown {id}"),
             Err(error) if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Conflict) => {
                 println!("broken {id} {error:?}")
@@ -52,16 +52,14 @@ async fn transfer_for_ever(store: &Store, seed: u64, task: u64) -> Result<(), Bo
 async fn typed(store: &Store, command: Transfer, id: &str) -> Result<Option<u64>, factstr::Error> {
     let mut options = CommandOptions::new().metadata(Metadata::new().with_correlation_id(id));
     if id.ends_with("+sql") {
-        options = options.with_sql(|sql, records| async move {
+        options = options.sql(|sql, records| async move {
             sql.execute("INSERT INTO journal VALUES ($1)", (records[0].metadata.correlation_id(),)).await?;
             Ok(())
         });
     }
     match store.execute_with(command, options).await {
-        Ok(executed) => Ok(executed.position()),
-        Err(CommandError::Store(error) | CommandError::Invalid(error) | CommandError::Panicked(error)) => {
-            Err(error)
-        }
+        Ok(executed) => Ok(executed.last_sequence_number()),
+        Err(CommandError::Store(error) | CommandError::Invalid(error)) => Err(error),
         Err(_) => Ok(None),
     }
 }
@@ -75,7 +73,7 @@ async fn raw(store: &Store, command: Transfer, id: &str) -> Result<Option<u64>, 
         .into_iter()
         .map(|event| event.with_metadata(Metadata::new().with_correlation_id(id)));
     let append = factstr::Append::new(events)
-        .condition(Account::query_for(&command.from)?, accounts[0].context_version())
-        .condition(Account::query_for(&command.to)?, accounts[1].context_version());
+        .condition(&Account::query_for(&command.from)?, accounts[0].context_version())
+        .condition(&Account::query_for(&command.to)?, accounts[1].context_version());
     Ok(Some(store.append_with(append).await?.last_sequence_number))
 }

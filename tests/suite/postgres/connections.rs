@@ -68,9 +68,9 @@ async fn a_commit_whose_connection_is_cut_is_stored_exactly_once() {
         vec![Action::CutAfter, Action::CutBefore],
         vec![Action::Delay(1000)],
     ];
-    for (actions, position) in cuts.into_iter().zip(2..) {
+    for (actions, last) in cuts.into_iter().zip(2..) {
         *script.lock().unwrap() = actions;
-        assert_eq!(store.execute(post("a", 1)).await.unwrap().position(), Some(position));
+        assert_eq!(store.execute(post("a", 1)).await.unwrap().last_sequence_number(), Some(last));
         assert!(script.lock().unwrap().is_empty());
     }
     *script.lock().unwrap() = vec![Action::Delay(1000)];
@@ -86,7 +86,7 @@ async fn the_users_sql_shares_the_fate_of_a_cut_commit() {
     let Wired { store, script, place, proxy: _proxy } = wired("", proxy::is_commit).await;
     run(&place.location, "CREATE TABLE notes ()").await;
     let noted = || {
-        Append::new(event("a", json!(1))).with_sql(|sql, _| async move {
+        Append::new(event("a", json!(1))).sql(|sql, _| async move {
             Ok(sql.execute("INSERT INTO notes DEFAULT VALUES", ()).await.map(drop)?)
         })
     };
@@ -202,7 +202,7 @@ async fn a_statement_that_is_cut_off_frees_the_write_lock() {
     let store = place.open_with(Store::builder().sql_timeout(Duration::from_millis(500))).await;
     let other = Store::builder().lock_timeout(Duration::from_secs(5)).open(&place.location).await.unwrap();
     let sleep = |sql: Sql, _| async move { Ok(sql.execute("SELECT pg_sleep(100)", ()).await.map(drop)?) };
-    assert_fails!(store.append_with(Append::new(event("a", json!(1))).with_sql(sleep)).await, Timeout);
+    assert_fails!(store.append_with(Append::new(event("a", json!(1))).sql(sleep)).await, Timeout);
     other.append(event("b", json!(1))).await.unwrap();
 }
 
@@ -223,5 +223,5 @@ async fn a_repeated_statement_follows_a_change_of_its_table() {
         }
         Ok(())
     };
-    place.open().await.with_sql(work).await.unwrap();
+    place.open().await.sql_transaction(work).await.unwrap();
 }

@@ -9,11 +9,11 @@ use factstr::backend::postgres;
 
 /// Runs statements as the URL's role.
 async fn run(url: &str, statements: &str) {
-    postgres::connect(url).await.unwrap().batch_execute(statements).await.unwrap();
+    factstr::__private::connect(url).await.unwrap().batch_execute(statements).await.unwrap();
 }
 
 async fn number(url: &str, query: &str) -> i64 {
-    postgres::connect(url).await.unwrap().query_one(query, &[]).await.unwrap().get(0)
+    factstr::__private::connect(url).await.unwrap().query_one(query, &[]).await.unwrap().get(0)
 }
 
 /// The URL with another user and password.

@@ -19,7 +19,7 @@ async fn the_contract_and_read_models_hold_through_pgbouncer() {
     })
     .await;
     let store = Store::open(&pooler).await.unwrap();
-    store.start_read_model(InlineBalances, ReadModelOptions::new().inline()).await.unwrap();
+    store.start_read_model(InlineBalances, ReadModelOptions::new().inline(true)).await.unwrap();
     let background = store.start_read_model(Balances, ReadModelOptions::new()).await.unwrap();
     store.execute(post("a", 5)).await.unwrap();
     background.caught_up().await.unwrap();
@@ -78,7 +78,7 @@ async fn a_dump_restores_to_a_working_store_and_a_unix_socket_reaches_it() {
             .unwrap()
             .is_repeat()
     );
-    assert_eq!(restored.execute(post("a\0\\", -5)).await.unwrap().position(), Some(2));
+    assert_eq!(restored.execute(post("a\0\\", -5)).await.unwrap().last_sequence_number(), Some(2));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -103,6 +103,6 @@ async fn statements_are_prepared_on_a_server_but_never_through_a_pooler() {
             sql.query::<u32>(count, ()).await?;
             Ok(sql.query::<u32>(count, ()).await?)
         };
-        assert_eq!(store.with_sql(repeat).await.unwrap()[0] > 0, prepares);
+        assert_eq!(store.sql_transaction(repeat).await.unwrap()[0] > 0, prepares);
     }
 }

@@ -154,9 +154,12 @@ async fn plans_made_on_an_empty_store_never_scan_a_million_events() {
                 .append_if(event("a", json!(1)), &Account::query_for(&id).unwrap(), Some(1))
                 .await
                 .unwrap_err();
-            let newest =
-                store.query(&EventQuery::all().backwards().with_limit(2)).await.unwrap().event_records;
-            assert_eq!(store.find_events(&[newest[0].event_id]).await.unwrap(), newest[..1]);
+            let newest = store
+                .query(&EventQuery::all().with_backwards(true).with_limit(2))
+                .await
+                .unwrap()
+                .event_records;
+            assert_eq!(store.find_records(&[newest[0].event_id]).await.unwrap(), newest[..1]);
             store.query(&Posted::query().with_limit(2)).await.unwrap();
         }
     };

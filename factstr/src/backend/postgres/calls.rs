@@ -38,7 +38,7 @@ impl Calls {
         if rows.iter().any(lacks_its_payload) {
             rows = self.read_rows(session, scans, false).await?;
         }
-        let mut reading = Reading::new(Cursor::START, String::new(), vec![Vec::new(); scans.len()]);
+        let mut reading = Reading::new(Cursor::BEGINNING, String::new(), vec![Vec::new(); scans.len()]);
         for row in rows {
             let scan: i32 = row.try_get(0).map_err(failure)?;
             match (scan as usize).checked_sub(1).and_then(|scan| reading.pages.get_mut(scan)) {
@@ -237,7 +237,7 @@ fn lacks_its_payload(row: &Row) -> bool {
 
 fn head(row: &Row) -> Result<(Cursor, String), tokio_postgres::Error> {
     let last = row.try_get::<_, Option<i64>>(1)?.zip(row.try_get(5)?);
-    Ok((last.map_or(Cursor::START, |(number, id)| Cursor::new(number as u64, id)), row.try_get(10)?))
+    Ok((last.map_or(Cursor::BEGINNING, |(number, id)| Cursor::new(number as u64, id)), row.try_get(10)?))
 }
 
 fn record(row: &Row) -> Result<EventRecord> {

@@ -32,9 +32,7 @@ use crate::error::{Error, ErrorKind, Result};
 
 type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
-/// Connects as a store would, for the command line's importers. Not part of the API: it has the driver's type.
-#[doc(hidden)]
-pub async fn connect(url: &str) -> Result<tokio_postgres::Client> {
+pub(crate) async fn connect(url: &str) -> Result<tokio_postgres::Client> {
     Ok(Connector::new(&Url::parse(url)?)?.connect().await?.client)
 }
 
@@ -196,7 +194,7 @@ impl std::fmt::Display for Answered {
 impl std::error::Error for Answered {}
 
 fn is_answer(error: &Error) -> bool {
-    error.cause::<Answered>().is_some()
+    error.downcast_ref::<Answered>().is_some()
 }
 
 fn is_connection_lost(error: &Error) -> bool {

@@ -103,7 +103,7 @@ impl Transaction for Open {
     async fn commit(mut self: Box<Self>) -> Result<()> {
         // After a failed statement a bare COMMIT rolls back and reports success. The SELECT fails instead.
         self.session.run("SELECT 1; COMMIT").await.map_err(|error| {
-            match error.cause::<super::Answered>() {
+            match error.downcast_ref::<super::Answered>() {
                 Some(answer) if answer.0.code() == "25P02" => {
                     ErrorKind::Sql.error("an earlier statement failed and rolled the transaction back")
                 }

@@ -57,7 +57,7 @@ pub(super) fn read(connection: &Connection, scans: &[Scan]) -> Result<Reading> {
         let head = row.get::<_, Option<i64>>(1)?.zip(row.get(2)?);
         Ok((
             row.get(0)?,
-            head.map_or(Cursor::START, |(number, id)| Cursor::new(number as u64, Uuid::from_bytes(id))),
+            head.map_or(Cursor::BEGINNING, |(number, id)| Cursor::new(number as u64, Uuid::from_bytes(id))),
         ))
     })?;
     let (settings, head) =

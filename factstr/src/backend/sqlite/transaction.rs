@@ -120,7 +120,7 @@ impl Transaction for Immediate {
 
     async fn commit(self: Box<Self>) -> Result<()> {
         self.execute("COMMIT", []).map_err(|error| {
-            let cause = error.cause().and_then(rusqlite::Error::sqlite_error);
+            let cause = error.downcast_ref().and_then(rusqlite::Error::sqlite_error);
             match cause
                 .filter(|cause| i32::from(cause.extended_code) != SQLITE_IOERR_WRITE)
                 .map(|cause| cause.code)

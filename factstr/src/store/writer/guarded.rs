@@ -80,7 +80,7 @@ fn requirements(
     }
     let conditions = append.conditions.iter().map(|condition| (&*condition.matcher, condition.known_through));
     let checks: Vec<(&Matcher, Option<Cursor>)> =
-        conditions.chain(append.repeat_of.as_deref().map(|key| (key, Some(Cursor::START)))).collect();
+        conditions.chain(append.repeat_of.as_deref().map(|key| (key, Some(Cursor::BEGINNING)))).collect();
     let mut requirements = Vec::new();
     for (matcher, known_through) in checks {
         let known_through = known_through?;

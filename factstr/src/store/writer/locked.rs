@@ -15,7 +15,7 @@ use crate::{
         Core,
         catalog::Rules,
         entries::Space,
-        read::find_events,
+        read::find_records,
         tx::{Source, Tx},
         walk::{self, Walk},
     },
@@ -44,7 +44,7 @@ async fn store(core: &Core, tx: &Tx, group: &[Pending]) -> Result<Vec<Result<Out
     let ids: Vec<Uuid> =
         doubtful.flat_map(|pending| &pending.append.records).map(|record| record.event_id).collect();
     let taken =
-        find_events(source, &ids).await?.into_iter().map(|record| (record.event_id, record)).collect();
+        find_records(source, &ids).await?.into_iter().map(|record| (record.event_id, record)).collect();
     let rules = core.rules(tx, &last.settings).await?;
 
     let mut judge = Judge {
@@ -124,7 +124,7 @@ impl<'a> Judge<'a> {
             let actual = newest.or(condition.known_through.and(condition.expected));
             if actual != condition.expected {
                 let conflict = Conflict {
-                    condition: at,
+                    condition_index: at,
                     expected_context_version: condition.expected,
                     actual_context_version: actual,
                 };

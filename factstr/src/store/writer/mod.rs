@@ -46,7 +46,7 @@ enum Message {
     Close,
 }
 
-pub(super) struct Writer {
+pub(crate) struct Writer {
     core: Arc<Core>,
     queue: mpsc::UnboundedSender<Message>,
     thread: ThreadId,
@@ -124,7 +124,8 @@ impl Writer {
         Ok(answer.map(|answer| answer.unwrap_or_else(|_| Err(unanswered()))))
     }
 
-    pub(super) async fn reserve<T, F>(
+    /// Takes the write lock for a moment and reads under it, so that an append decided on that cannot conflict.
+    pub(crate) async fn reserve<T, F>(
         &self,
         read: impl FnOnce(Tx) -> F + Send + 'static,
     ) -> Option<(Reservation, T)>

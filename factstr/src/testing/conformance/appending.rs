@@ -71,7 +71,7 @@ async fn each_append_of_a_group_is_judged_alone_and_in_order(rig: &Rig) -> Outco
     rig.store.add_index("id").await?;
     let claim = |id: u32| {
         rig.store.append_with(
-            Append::new(event("claimed", json!({"id": id}))).condition(having(json!({"id": id})), None),
+            Append::new(event("claimed", json!({"id": id}))).condition(&having(json!({"id": id})), None),
         )
     };
     let results = join_all([1, 2, 1, 3, 2, 4].map(claim)).await;
@@ -109,7 +109,7 @@ async fn an_idempotency_key_commits_once(rig: &Rig) -> Outcome {
     let (first, twin) = join(rig.store.append_with(keyed(1)), rig.other.append_with(keyed(1))).await;
     rig.store.append(event("noted", json!({}))).await?;
     let first = first?;
-    assert_eq!([twin?, rig.store.append_with(keyed(1)).await?], [first; 2]);
+    assert_eq!([twin?, rig.store.append_with(keyed(1)).await?], [(); 2].map(|()| first.clone()));
     assert_eq!(
         rig.other.append_with(keyed(2)).await.err().map(|error| error.kind()),
         Some(ErrorKind::IdempotencyMismatch)
@@ -125,7 +125,7 @@ async fn an_event_id_is_stored_once(rig: &Rig) -> Outcome {
         rig.other.append(with_id()).await.err().map(|error| error.kind()),
         Some(ErrorKind::DuplicateEventId)
     );
-    assert_eq!(rig.other.find_events(&[Uuid::from_u128(8), Uuid::from_u128(7)]).await?.len(), 1);
+    assert_eq!(rig.other.find_records(&[Uuid::from_u128(8), Uuid::from_u128(7)]).await?.len(), 1);
     Ok(())
 }
 
@@ -134,7 +134,7 @@ async fn a_writer_learns_of_a_field_that_another_declared(rig: &Rig) -> Outcome 
     rig.store.add_index("id").await?;
     rig.other.append(event("noted", json!({"id": 1}))).await?;
     assert_eq!(rig.store.query(&having(json!({"id": 1}))).await?.event_records.len(), 2);
-    assert_eq!(rig.store.verify(|_, _| {}).await?.problems, []);
+    assert_eq!(rig.store.verify().await?.problems, []);
     Ok(())
 }
 
@@ -148,7 +148,7 @@ async fn long_results_come_whole_across_pages(rig: &Rig) -> Outcome {
     for query in [EventQuery::all(), EventQuery::for_event_types(["even", "odd"])] {
         let (forwards, mut backwards) = (
             rig.other.query(&query).await?.event_records,
-            rig.other.query(&query.backwards()).await?.event_records,
+            rig.other.query(&query.with_backwards(true)).await?.event_records,
         );
         backwards.reverse();
         assert!(

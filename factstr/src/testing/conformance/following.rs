@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Outcome, Rig, checks};
 use crate::{
-    Event, EventRecord, JsonSchema, Prune, ReactorOptions, ResetTo, Store, projection, reactor,
+    Event, EventRecord, JsonSchema, PruneOptions, ReactorOptions, ResetTo, Store, projection, reactor,
     store::entries::Space,
 };
 
@@ -50,8 +50,8 @@ impl Ticks {
 
 /// Appends an event and waits until the recorder has got there.
 async fn tick(rig: &Rig) -> Outcome {
-    let position = rig.other.append_events(Ticked {}).await?.last_sequence_number;
-    Ok(rig.other.wait_for("recorder", position, PATIENCE).await?)
+    let last = rig.other.append_events(Ticked {}).await?.last_sequence_number;
+    Ok(rig.other.wait_for_subscriber("recorder", last, PATIENCE).await?)
 }
 
 async fn a_checkpoint_resumes_in_another_store(rig: &Rig) -> Outcome {
@@ -62,7 +62,7 @@ async fn a_checkpoint_resumes_in_another_store(rig: &Rig) -> Outcome {
         tick(rig).await?;
         running.stop().await?;
     }
-    rig.store.reset_subscriber("recorder", ResetTo::Position(3)).await?;
+    rig.store.reset_subscriber("recorder", ResetTo::After(3)).await?;
     rig.store.start_reactor(seen.clone(), ReactorOptions::new()).await?.caught_up().await?;
     assert_eq!(*seen.0.lock(), [1, 2, 3, 4, 4]);
     Ok(())
@@ -87,7 +87,7 @@ async fn two_transactions_never_change_one_entry_at_once(rig: &Rig) -> Outcome {
 
 async fn one_store_holds_a_lease_until_it_lets_go(rig: &Rig) -> Outcome {
     let (first, second, options) =
-        (Recorder::default(), Recorder::default(), ReactorOptions::new().lease(PATIENCE));
+        (Recorder::default(), Recorder::default(), ReactorOptions::new().lease_duration(PATIENCE));
     let owner = rig.store.start_reactor(first.clone(), options.clone()).await?;
     rig.other.start_reactor(second.clone(), options).await?;
     tick(rig).await?;
@@ -104,7 +104,7 @@ async fn a_snapshot_is_stored_read_and_pruned(rig: &Rig) -> Outcome {
     rig.store.append_events(Ticked {}).await?;
     let restored = rig.other.current(&[crate::domain::load::target::<Ticks>(())?]).await?.remove(0);
     assert_eq!((restored.saved_version, crate::Loaded::<Ticks>::of(&restored).count), (2, 3));
-    assert_eq!(rig.other.prune_snapshots(Prune::all()).await?, 1);
+    assert_eq!(rig.other.prune_snapshots(PruneOptions::all()).await?, 1);
     assert_eq!(rig.store.snapshots().await?, []);
     Ok(())
 }

@@ -39,7 +39,7 @@ async fn store(rig: &Rig, records: &[EventRecord], rows: &[IndexRow]) -> Outcome
 
 async fn a_new_backend_is_empty(rig: &Rig) -> Outcome {
     let reading = rig.backend.read(&[Scan::new(Selection::All)]).await?;
-    assert_eq!((reading.head, &*reading.settings, reading.pages), (Cursor::START, "", vec![vec![]]));
+    assert_eq!((reading.head, &*reading.settings, reading.pages), (Cursor::BEGINNING, "", vec![vec![]]));
     assert_eq!(rig.backend.index_rows(IndexRow::START, 10).await?, []);
     Ok(())
 }
