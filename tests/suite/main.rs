@@ -8,6 +8,7 @@ extern crate factstr as event_store;
 mod stores;
 
 mod appending;
+mod auto_traits;
 mod blocking;
 mod catalog;
 mod commands;
