@@ -107,12 +107,14 @@ impl Single {
             true => (quote!(#runtime::NoFields), quote!(&#runtime::NoFields {}), quote!(.map(|_| Self {}))),
             false => (quote!(#ident), quote!(self), quote!()),
         };
+        let digest = tokens::digest(name);
         let has_ids = ids::expand(runtime, ident, &self.ids);
         quote! {
             #[automatically_derived]
             impl #runtime::Stored for #ident {
                 const TYPE: &'static #runtime::EventType = &#runtime::EventType {
                     name: #name,
+                    digest: #digest,
                     aliases: &[#(#aliases),*],
                     version: #version,
                     ids: &[#(#ids),*],

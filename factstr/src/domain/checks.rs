@@ -67,21 +67,37 @@ const fn has_name(event: &EventType, name: &str) -> bool {
         || matches!(event.previous, Some(previous) if has_name(previous, name))
 }
 
-const fn find(shape: Shape, name: &str) -> Option<&'static EventType> {
-    match shape {
-        Shape::One(event) if has_name(event, name) => Some(event),
-        Shape::One(_) => None,
-        Shape::Many(parts) => find_map!(part in parts => find(*part, name)),
+/// The event that has this stored name. `digest` is that of the name, where it is known.
+///
+/// The checks run this loop for every pair of events, and the compiler interprets calls slowly, even those of
+/// `len`. So it passes over most events with patterns alone.
+const fn find(shape: Shape, name: &str, digest: Option<u64>) -> Option<&'static EventType> {
+    let mut parts = match shape {
+        Shape::One(event) => return if has_name(event, name) { Some(event) } else { None },
+        Shape::Many(parts) => parts,
+    };
+    while let [part, rest @ ..] = parts {
+        parts = rest;
+        if let Shape::One(EventType { digest: only_name, aliases: [], previous: None, .. }) = part
+            && let Some(wanted) = digest
+            && *only_name != wanted
+        {
+            continue;
+        }
+        if let Some(found) = find(*part, name, digest) {
+            return Some(found);
+        }
     }
+    None
 }
 
 /// An event of `shape` that shares a stored name with some version of `event`.
 const fn namesake(shape: Shape, event: &EventType) -> Option<(&'static EventType, &'static str)> {
-    if let Some(other) = find(shape, event.name) {
+    if let Some(other) = find(shape, event.name, Some(event.digest)) {
         return Some((other, event.name));
     }
     match (
-        find_map!(alias in event.aliases => match find(shape, alias) { Some(other) => Some((other, *alias)), None => None }),
+        find_map!(alias in event.aliases => match find(shape, alias, None) { Some(other) => Some((other, *alias)), None => None }),
         event.previous,
     ) {
         (None, Some(previous)) => namesake(shape, previous),
@@ -116,7 +132,7 @@ pub const fn distinct(list: Shape, place: usize) -> Option<Message> {
 pub const fn applied(aggregate: &str, applies: Shape, emits: Shape) -> Option<Message> {
     match emits {
         Shape::Many(parts) => find_map!(part in parts => applied(aggregate, applies, *part)),
-        Shape::One(event) if find(applies, event.name).is_some() => None,
+        Shape::One(event) if find(applies, event.name, Some(event.digest)).is_some() => None,
         Shape::One(event) => Message::of(&[
             "this command emits `",
             event.rust_name,

@@ -9,6 +9,8 @@ use crate::{EventQuery, EventRecord, NewEvent, error::Result};
 /// One version of one event.
 pub struct EventType {
     pub name: &'static str,
+    /// A hash of the name, which is much cheaper to compare at compile time.
+    pub digest: u64,
     /// Former stored names.
     pub aliases: &'static [&'static str],
     pub version: u32,
