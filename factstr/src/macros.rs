@@ -1,4 +1,4 @@
-//! The macros, with their reference. It is here so that its examples compile against the runtime.
+//! The macros, each with an example that compiles against the runtime. Their reference is `docs/macros.md`.
 
 /// Makes a struct an event, or each variant of an enum.
 ///
@@ -32,20 +32,8 @@
 /// # Ok::<(), factstr::Error>(())
 /// ```
 ///
-/// A variant either wraps one event, or has named fields and is an event itself. Its payload is those
-/// fields alone, under their serde attributes, whatever tagging the enum has.
-///
-/// | `#[event(...)]` | On a struct or a variant with its own fields |
-/// |---|---|
-/// | `name = "..."` | The stored name. Without it: serde's name for the item, which is usually the Rust name. |
-/// | `alias = "..."` | A former stored name, which is still queried and read. Repeatable. |
-/// | `version = 2` | The version of the payload's shape; 1 unless given. |
-/// | `upgrades = OldType` | The previous version, which converts into this with `From` or `TryFrom`. For a variant it converts into the enum. |
-/// | `downgrades` | This converts back into that type too, for [`Event::downgrade`](crate::Event::downgrade). |
-///
-/// `#[id]` marks a top-level field as an id whose *kind* is the field's Rust name; `#[id(kind)]` names
-/// another kind. The field is anything that serialises to a string or a number, alone or in an `Option`, a
-/// list, a set or an array. Its serde name and aliases are indexed and queried.
+/// `#[event(...)]` sets the stored name and version, and `#[id]` marks the fields by which events are found.
+/// `docs/macros.md` in the repository has every key, with its default.
 pub use factstr_macros::Event;
 /// Makes a type an aggregate: a fold of one id's events, with the commands that decide on it.
 ///
@@ -85,30 +73,7 @@ pub use factstr_macros::Event;
 ///
 /// The type needs `Default` and `Clone`. The macro implements [`State`](crate::State) for it and
 /// [`Command`](crate::Command) for each command, and generates the enums `AllowanceEvent` and
-/// `AllowanceCommand`. The methods stay as they were written.
-///
-/// Events must be as public as the aggregate, and as each command that emits them. Otherwise the compiler
-/// reports E0446, "private type in public interface": make the event `pub`, or the aggregate or command private.
-///
-/// | Key | Meaning |
-/// |---|---|
-/// | `id = kind` | The kind of id that it is loaded by. Every event must carry it. |
-/// | `name = "..."` | Its name in catalogs, snapshots and errors; the type's name unless given. |
-/// | `event_enum = Name`, `command_enum = Name` | Other names for the generated enums. |
-/// | `snapshot` | Keeps snapshots. The type then needs `PartialEq`, `Serialize`, `Deserialize` and `JsonSchema`. |
-/// | `snapshot(every = 100, interval_seconds = 60, version = 1)` | After how many events, how often while watched (0 turns either off), and a number to raise when code outside this impl block changes the fold (1 unless given). |
-///
-/// The command enum has one variant for each command, named after its type, or after its method if two types
-/// share a name. It has `Serialize` and `Deserialize` if all the commands do, in serde's externally tagged
-/// form: an object whose one key is the variant's name, as in `{"Spend": {"card": "c-1", "cents": 5}}`. So
-/// renaming a command's type changes that key.
-///
-/// An `#[apply]` method takes `&mut self` and `&TheEvent`, then a [`Timestamp`](crate::Timestamp) or a
-/// [`&Metadata`](crate::Metadata) if it wants them.
-///
-/// A `#[command]` method takes `&self` and `&TheCommand`, then any parameter of a free [`command`] function.
-/// The id is the command's field of the kind's name, or the expression in `#[command(id = ...)]`. It may only
-/// emit events that the aggregate applies, for its own id.
+/// `AllowanceCommand`. `docs/macros.md` in the repository has every key and parameter.
 pub use factstr_macros::aggregate;
 /// Makes a free function the handler of a command that decides over several states.
 ///
@@ -127,19 +92,9 @@ pub use factstr_macros::aggregate;
 /// # fn main() {}
 /// ```
 ///
-/// The first parameter is the command. The events commit only if none of the states has changed.
-///
-/// | Parameter | Gets |
-/// |---|---|
-/// | `#[id(expression)] name: &State` | The state with that id. |
-/// | `#[id(expression)] name: &[State]` | One state for each id that the expression yields, in order, repeats included. |
-/// | `name: &State` | A projection that has no id. |
-/// | `#[service] name: &T` | The store's [service](crate::StoreBuilder::service) of that type. |
-/// | `name: Timestamp` | The store's clock, which is also the events' `occurred_at`. |
-/// | `name: &Metadata` | The metadata in the command's [options](crate::CommandOptions). |
-///
-/// It returns any [`Events`](crate::Events), alone or in a `Result`, and may be async. It runs again after
-/// a conflict, so it should only read.
+/// It returns any [`Events`](crate::Events), alone or in a `Result`. They commit only if none of the states has
+/// changed; after a conflict it runs again, so it should only read. `docs/macros.md` in the repository has
+/// every parameter.
 pub use factstr_macros::command;
 /// Makes a type a projection: a fold without commands, by id or over the whole log.
 ///
@@ -186,13 +141,7 @@ pub use factstr_macros::projection;
 /// # Ok(()) }
 /// ```
 ///
-/// `name` names its checkpoint. An `#[on]` method takes `&self` and `&TheEvent`, then any of
-/// [`&Reaction`](crate::Reaction), [`&EventRecord`](crate::EventRecord), [`&Metadata`](crate::Metadata) and
-/// [`Timestamp`](crate::Timestamp). It returns nothing or a `Result`, and may be async.
-///
-/// A `#[before_batch]` and an `#[after_batch]` method run around each batch, and may take `&[EventRecord]`:
-/// the batch, and those of it that were handled. The checkpoint moves only after `#[after_batch]` has
-/// succeeded, so that is the place to flush a buffer.
+/// `name` names its checkpoint. `docs/macros.md` in the repository has the methods and their parameters.
 pub use factstr_macros::reactor;
 /// Makes a type a read model: handlers that write SQL tables in the transaction that moves their checkpoint.
 ///
@@ -218,8 +167,6 @@ pub use factstr_macros::reactor;
 /// # fn main() {}
 /// ```
 ///
-/// The `#[reset]` method leaves the tables empty. It runs the first time, and whenever `version` is raised;
-/// the events are then applied from the beginning. `#[on]` methods are as in a [`reactor`], with
-/// [`&Sql`](crate::Sql) in place of `&Reaction`. A transaction may be rolled back and run again, so they
-/// should have no other effect.
+/// Raising `version` rebuilds the tables. A transaction may be rolled back and run again, so the methods should
+/// have no other effect. `docs/macros.md` in the repository has them and their parameters.
 pub use factstr_macros::read_model;
