@@ -168,7 +168,8 @@ impl Store {
     }
 
     /// Stops subscribers once their deliveries in flight are done, commits the appends that are waiting,
-    /// and releases files and connections. From then on every clone fails with [`ErrorKind::Closed`].
+    /// and releases files and connections. From then on every clone fails with
+    /// [`ErrorKind::Closed`](crate::ErrorKind::Closed).
     ///
     /// Acknowledged appends are durable without it. Called from a subscriber's handler, it starts the
     /// closing and returns at once.
