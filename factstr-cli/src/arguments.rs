@@ -50,7 +50,7 @@ enum Command {
     /// Count the events, in all and by type
     #[command(after_help = "Example:\n  factstr stats --json | jq .events")]
     Stats,
-    /// Check the log, the index, the cursors and the registered schemas
+    /// Check the log, the index, the checkpoints and the registered schemas
     #[command(after_help = "Example:\n  factstr verify || echo 'the store needs attention'")]
     Verify,
     Export(export::Export),

@@ -23,9 +23,9 @@ const LONGEST_LINE: usize = 256 << 20;
 /// What travels with the events.
 #[derive(Args)]
 pub struct Parts {
-    /// Leave out the subscribers' cursors and dead letters
+    /// Leave out the subscribers' checkpoints and dead letters
     #[arg(long)]
-    pub no_cursors: bool,
+    pub no_checkpoints: bool,
     /// Leave out the list of indexed fields
     #[arg(long)]
     pub no_indexes: bool,
@@ -53,7 +53,7 @@ pub struct Header {
 impl Header {
     pub async fn of(store: &Store, parts: &Parts) -> Result<Self> {
         // Before the head is read, so that no cursor lies past it.
-        let subscribers = if parts.no_cursors { Vec::new() } else { store.back_up_subscribers().await? };
+        let subscribers = if parts.no_checkpoints { Vec::new() } else { store.back_up_subscribers().await? };
         let events = store.head().await?.sequence_number();
         let fields = if parts.no_indexes { Vec::new() } else { store.indexes().await? };
         let catalog = if parts.no_catalog { None } else { store.catalog().await? };

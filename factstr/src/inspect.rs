@@ -49,7 +49,7 @@ pub enum ProblemKind {
     /// An index row is missing or wrong. [`Store::rebuild_index`] corrects it.
     Index,
     /// A subscriber's checkpoint is past the head, or belongs to another log.
-    Cursor,
+    Checkpoint,
     /// An event does not fit the registered catalog.
     Schema,
     /// An event does not decode with the domain's types.
@@ -66,10 +66,10 @@ impl ProblemKind {
             Self::Unreadable => "unreadable",
             Self::Commit => "commit",
             Self::Index => "index",
-            Self::Cursor => "cursor",
+            Self::Checkpoint => "checkpoint",
             Self::Schema => "schema",
             Self::Decode => "decode",
-            Self::UnknownType => "unknowntype",
+            Self::UnknownType => "unknown_type",
         }
     }
 }
@@ -204,7 +204,7 @@ impl Store {
                         "belongs to another log".to_owned()
                     };
                     found.note(
-                        ProblemKind::Cursor,
+                        ProblemKind::Checkpoint,
                         position,
                         format_args!("the checkpoint of {name:?}, at {position}, {what}"),
                     );

@@ -52,7 +52,7 @@ async fn verify_names_each_kind_of_damage(place: &Place) {
         (Commit, 1500),
         (Index, 2000),
         (Index, 2048),
-        (Cursor, 2100),
+        (Checkpoint, 2100),
     ];
     assert_eq!(problems(&store).await, expected);
 }

@@ -44,7 +44,7 @@ async fn checkpoints_letters_and_reaction_keys_are_those_of_format_1() {
         "version": 0,
         "cursor": {"sequence_number": 2, "event_id": records[1].event_id},
         "needs_reset": false,
-        "rebuild_until": null,
+        "rebuilding_until": null,
         "fence": 2,
         "owner": null,
         "last_error": null,
@@ -61,7 +61,7 @@ async fn checkpoints_letters_and_reaction_keys_are_those_of_format_1() {
         "failed_at": "1970-01-01T00:00:00Z",
         "retry_requested": false,
     });
-    assert_eq!(only_entry(&place, "dead-letter").await, (format!("{DIGEST}/00000000000000000001"), letter));
+    assert_eq!(only_entry(&place, "dead_letter").await, (format!("{DIGEST}/00000000000000000001"), letter));
 }
 
 #[tokio::test]

@@ -22,7 +22,7 @@ const EXAMPLES: &str = "Examples:
 
 /// Print the whole log, as a backup or as CloudEvents
 ///
-/// The backup holds the events exactly as they are stored, with the cursors, the indexed fields and the
+/// The backup holds the events exactly as they are stored, with the checkpoints, the indexed fields and the
 /// catalog. Writers can go on: it ends where the log ended when it began.
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]

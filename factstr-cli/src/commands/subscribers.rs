@@ -45,7 +45,7 @@ pub struct Subscribers {
 enum Action {
     /// List the subscribers with their lag; the default
     List,
-    /// Move a subscriber's cursor. Moved back, a reactor repeats its side effects and a read model is rebuilt
+    /// Move a subscriber's checkpoint. Moved back, a reactor repeats its side effects and a read model is rebuilt
     Reset {
         /// The subscriber
         name: String,

@@ -17,7 +17,7 @@ impl SourceCursor {
     pub fn new(field: &Field, query: Option<EventQuery>, position: u64) -> Result<Self> {
         let name: String = field.decode()?;
         if name.is_empty() || name.len() > limits::MAX_NAME_BYTES || name.contains('\0') {
-            bail!(field.error("a subscriber cannot have this name; --no-cursors leaves the cursors out"));
+            bail!(field.error("a subscriber cannot have this name; --no-checkpoints leaves them out"));
         }
         Ok(Self { name, query, position })
     }
@@ -32,7 +32,7 @@ async fn place(position: u64, staging: &Staging, store: &Store, is_rerun: bool) 
     let passed = store.find_records(&[passed.id()]).await?.pop().context("an imported event is gone")?;
     let mut number = passed.sequence_number;
     if is_rerun {
-        let mut ahead = Chunks::new(staging, "Placing a cursor").after(position);
+        let mut ahead = Chunks::new(staging, "Placing a checkpoint").after(position);
         while let Some(chunk) = ahead.next_chunk()? {
             let records = store.find_records(&chunk.iter().map(Staged::id).collect::<Vec<_>>()).await?;
             number = records.iter().map(|record| record.sequence_number - 1).fold(number, u64::min);
@@ -63,6 +63,6 @@ pub async fn carry_over(
         }
         store.reset_subscriber(&name, ResetTo::After(number)).await?;
     }
-    note(format_args!("The cursor {name:?} is at {number}."));
+    note(format_args!("The checkpoint {name:?} is at {number}."));
     Ok(())
 }

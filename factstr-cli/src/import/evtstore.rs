@@ -39,12 +39,12 @@ impl EvtstoreOptions {
         &self,
         database: &Database,
         mapping: &Mapping,
-        with_cursors: bool,
+        with_checkpoints: bool,
         staging: &mut Staging,
     ) -> Result<Vec<SourceCursor>> {
         let table = self.events_table.as_deref().unwrap_or("events");
         ensure!(database.has_table(table).await?, "there is no table {table:?}; name it with --events-table");
-        let cursors = if with_cursors { self.bookmarks(database).await? } else { Vec::new() };
+        let cursors = if with_checkpoints { self.bookmarks(database).await? } else { Vec::new() };
         let columns = &["version", "stream", "aggregate_id", "timestamp", "event"];
         let (mut streams, mut shared) = (HashMap::new(), None);
         let stage = |position, row: Row| {
@@ -91,7 +91,7 @@ impl EvtstoreOptions {
         let table = self.bookmarks_table.as_deref().unwrap_or("bookmarks");
         ensure!(
             database.has_table(table).await?,
-            "there is no table {table:?}; name it with --bookmarks-table, or give --no-cursors"
+            "there is no table {table:?}; name it with --bookmarks-table, or give --no-checkpoints"
         );
         let mut cursors = Vec::new();
         let add = |position, mut row: Row| {

@@ -28,7 +28,7 @@ const CURSOR_TABLES: [(&str, &str); 2] =
 pub async fn read(
     database: &Database,
     mapping: &Mapping,
-    with_cursors: bool,
+    with_checkpoints: bool,
     staging: &mut Staging,
 ) -> Result<Vec<SourceCursor>> {
     check_format(database).await?;
@@ -61,7 +61,7 @@ pub async fn read(
             "The source lacks {missing} of its sequence numbers, so events were deleted from it."
         ));
     }
-    if with_cursors { cursors(database).await } else { Ok(Vec::new()) }
+    if with_checkpoints { cursors(database).await } else { Ok(Vec::new()) }
 }
 
 async fn check_format(database: &Database) -> Result<()> {

@@ -180,19 +180,22 @@ impl Import {
     }
 
     async fn read(&self, staging: &mut Staging) -> Result<Vec<SourceCursor>> {
-        let (mapping, with_cursors) = (&self.mapping, !self.parts.no_cursors);
+        let (mapping, with_checkpoints) = (&self.mapping, !self.parts.no_checkpoints);
         match self.from {
             Format::Factstr | Format::Evtstore => {
                 let database = Database::open(&self.source).await?;
                 return if self.from == Format::Factstr {
                     Progress::during(
                         "Reading",
-                        factstr_tables::read(&database, mapping, with_cursors, staging),
+                        factstr_tables::read(&database, mapping, with_checkpoints, staging),
                     )
                     .await
                 } else {
-                    Progress::during("Reading", self.evtstore.read(&database, mapping, with_cursors, staging))
-                        .await
+                    Progress::during(
+                        "Reading",
+                        self.evtstore.read(&database, mapping, with_checkpoints, staging),
+                    )
+                    .await
                 };
             }
             Format::Csv => {

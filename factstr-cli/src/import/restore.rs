@@ -50,13 +50,13 @@ pub fn read(text: Text, parts: &Parts, staging: &mut Staging) -> Result<Backup> 
         header.events
     );
 
-    header.subscribers.retain(|_| !parts.no_cursors);
+    header.subscribers.retain(|_| !parts.no_checkpoints);
     header.indexed_fields.retain(|_| !parts.no_indexes);
     for subscriber in &header.subscribers {
         let passed = staging.at_or_before(subscriber.cursor().sequence_number())?;
         ensure!(
             passed.map_or(Cursor::BEGINNING, |event| event.to_record().cursor()) == subscriber.cursor(),
-            "the cursor of {:?} is no place in this log; --no-cursors leaves the cursors out",
+            "the checkpoint of {:?} is no place in this log; --no-checkpoints leaves them out",
             subscriber.name()
         );
     }

@@ -45,7 +45,7 @@ async fn a_restored_store_equals_the_original() {
 
 #[tokio::test]
 async fn cursors_indexes_and_the_catalog_can_be_left_out_on_either_side() {
-    let (folder, flags) = (furnished().await, "--no-cursors --no-indexes --no-catalog");
+    let (folder, flags) = (furnished().await, "--no-checkpoints --no-indexes --no-catalog");
     let bare = folder.run(&format!("export {flags}")).ok();
     assert!(bare.contains(r#""indexed_fields":[],"catalog":null,"strict":false,"subscribers":[]"#));
     folder.pipe(folder.run("export").ok(), &format!("import - --store copy.db {flags}")).ok();

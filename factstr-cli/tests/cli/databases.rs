@@ -149,7 +149,7 @@ fn a_source_is_read_while_its_writer_is_in_a_transaction() {
 fn a_database_may_come_gzipped_on_standard_input() {
     let folder = source(FACTSTR);
     folder
-        .pipe(gzip(folder.read("old.db")), "import - --from factstr --no-cursors")
+        .pipe(gzip(folder.read("old.db")), "import - --from factstr --no-checkpoints")
         .says("Imported 3 events");
     assert!(positions(&folder, "").is_empty());
 }
@@ -162,7 +162,11 @@ fn a_bad_source_is_named_and_makes_no_store() {
             "factstr",
             r#"sequence_number 3, field "payload""#,
         ),
-        (format!("{FACTSTR} UPDATE subscriber_cursors SET subscriber_id = ''"), "factstr", "--no-cursors"),
+        (
+            format!("{FACTSTR} UPDATE subscriber_cursors SET subscriber_id = ''"),
+            "factstr",
+            "--no-checkpoints",
+        ),
         (
             format!(
                 "{FACTSTR} CREATE TABLE store_metadata AS SELECT 'store_format_version' AS key, '2' AS value"

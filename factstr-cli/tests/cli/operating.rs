@@ -11,7 +11,7 @@ async fn verify_names_each_kind_of_damage() {
         ("DELETE FROM factstr_events WHERE sequence_number = 1", "gap", 1),
         ("UPDATE factstr_events SET payload = '{' WHERE sequence_number = 2", "unreadable", 2),
         ("DELETE FROM factstr_index WHERE sequence_number = 3", "index", 3),
-        ("DELETE FROM factstr_events; DELETE FROM factstr_index", "cursor", 2),
+        ("DELETE FROM factstr_events; DELETE FROM factstr_index", "checkpoint", 2),
         (r#"UPDATE factstr_events SET payload = '{"cents":"5"}' WHERE sequence_number = 1"#, "schema", 1),
     ] {
         let folder = Folder::new();

@@ -61,7 +61,7 @@ impl Store {
             lag: head.saturating_sub(stored.cursor.sequence_number()),
             owner: stored.live_owner().map(|owner| owner.id.clone()),
             read_model_version: (stored.kind == SubscriberKind::ReadModel).then_some(stored.version),
-            rebuilding_until: stored.rebuild_until,
+            rebuilding_until: stored.rebuilding_until,
             cursor: stored.cursor,
             query: stored.query,
             last_error: stored.last_error,

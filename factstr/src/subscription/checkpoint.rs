@@ -50,7 +50,7 @@ pub(super) struct Checkpoint {
     /// A read model's tables must be reset before anything is applied.
     pub(super) needs_reset: bool,
     /// Where the log ended when the rebuild began, until the cursor gets there.
-    pub(super) rebuild_until: Option<u64>,
+    pub(super) rebuilding_until: Option<u64>,
     /// Rises whenever the name changes hands or is reset, so that the former owner's writes are refused.
     pub(super) fence: u64,
     pub(super) owner: Option<Owner>,
@@ -90,7 +90,7 @@ impl Checkpoint {
             version: 0,
             cursor,
             needs_reset: false,
-            rebuild_until: None,
+            rebuilding_until: None,
             fence: 0,
             owner: None,
             last_error: None,
@@ -105,7 +105,7 @@ impl Checkpoint {
 
     pub(super) fn advance(&mut self, cursor: Cursor) {
         self.cursor = cursor;
-        self.rebuild_until = self.rebuild_until.filter(|&until| until > cursor.sequence_number());
+        self.rebuilding_until = self.rebuilding_until.filter(|&until| until > cursor.sequence_number());
     }
 
     /// Moves past events that were handled, which ends a run of failures.
@@ -124,7 +124,7 @@ impl Checkpoint {
         (self.cursor, self.owner, self.last_error) = (cursor, None, None);
         self.fence += 1;
         if self.kind == SubscriberKind::ReadModel {
-            (self.needs_reset, self.rebuild_until) = (true, Some(head.sequence_number()));
+            (self.needs_reset, self.rebuilding_until) = (true, Some(head.sequence_number()));
         }
     }
 

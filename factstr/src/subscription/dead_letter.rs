@@ -16,7 +16,7 @@ use crate::{
     store::{entries::Space, tx::Tx},
 };
 
-pub(super) const DEAD_LETTERS: Space = Space("dead-letter");
+pub(super) const DEAD_LETTERS: Space = Space("dead_letter");
 
 /// An event that a reactor with [`OnFailure::Park`](crate::OnFailure::Park) could not handle.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

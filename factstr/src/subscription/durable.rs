@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
+use futures_util::future::{OptionFuture, join};
 use tracing::Instrument;
 
 use super::{
@@ -200,6 +201,7 @@ impl<C: Consumer> Runner<C> {
 
     async fn own(&mut self, lease: &Lease) -> Result<(), Interruption> {
         let mut feed = Feed::new(self.matcher.clone(), lease.cursor());
+        let (store, mut ahead) = (self.store.clone(), None);
         let mut looked: Option<Instant> = None;
         while !self.pacer.stop.is_cancelled() && !lease.is_lost() {
             let is_due = looked.is_none_or(|at| at.elapsed() >= self.pacer.poll_interval);
@@ -211,8 +213,15 @@ impl<C: Consumer> Runner<C> {
                 }
                 looked = Some(Instant::now());
             }
-            let batch = feed.next(self.store.source()).await?;
-            self.deliver(lease, &batch).await?;
+            let batch = match ahead.take() {
+                Some(batch) => batch,
+                None => feed.next(store.source()).await,
+            }?;
+            // A backlog's next batch is read while this one is handled.
+            let read_ahead = OptionFuture::from((!batch.at_head).then(|| feed.next(store.source())));
+            let delivered;
+            (ahead, delivered) = join(read_ahead, self.deliver(lease, &batch)).await;
+            delivered?;
             // Other people's events move the checkpoint too, but at most once a poll: each move is a write.
             if batch.records.is_empty() && batch.through != lease.cursor() && is_due {
                 let through = batch.through;

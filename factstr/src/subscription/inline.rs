@@ -146,7 +146,7 @@ impl<M: ReadModel> Inline for InlineModel<M> {
         }
         // A rebuild, or a newer version in another process, will get to these events by itself.
         let is_ours =
-            |stored: &Checkpoint| self.identity.check(stored).is_ok() && stored.rebuild_until.is_none();
+            |stored: &Checkpoint| self.identity.check(stored).is_ok() && stored.rebuilding_until.is_none();
         match CHECKPOINTS.lock(tx, &self.identity.name).await?.filter(is_ours) {
             Some(mut checkpoint) => self.advance(core, tx, &mut checkpoint, true).await,
             None => Ok(()),

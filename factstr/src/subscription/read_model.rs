@@ -161,7 +161,7 @@ impl<M: ReadModel> Consumer for Background<M> {
         if !checkpoint.needs_reset {
             return Ok(());
         }
-        tracing::info!(name = M::TYPE.name, events = checkpoint.rebuild_until, "building a read model");
+        tracing::info!(name = M::TYPE.name, events = checkpoint.rebuilding_until, "building a read model");
         let tables = self.tables.clone();
         lease
             .commit(|tx| async move { tables.reset(&tx).await }, |checkpoint, ()| checkpoint.finish_reset())
