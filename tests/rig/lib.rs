@@ -1,10 +1,11 @@
-//! What the end-to-end tests, the fault run and the benchmarks share.
+//! What the end-to-end tests and the fault run share.
 
 #![allow(missing_docs)]
 
 pub mod exports;
 pub mod faults;
 pub mod ledger;
+pub mod pinned;
 pub mod place;
 pub mod process;
 pub mod proxy;

@@ -3,9 +3,10 @@
 //! - `factstr-rig faults sqlite|postgres ROUNDS SEED`
 //! - `factstr-rig cases FILE`
 //! - `factstr-rig exports FOLDER`
+//! - `factstr-rig pin LOCATION`, for `scripts/pin-format`
 
 use factstr::{BoxError, testing::assert_catalog};
-use rig::{faults, place::Kind, query_cases, workers};
+use rig::{faults, pinned, place::Kind, query_cases, workers};
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<(), BoxError> {
@@ -21,11 +22,17 @@ async fn main() -> Result<(), BoxError> {
         ["catalog", "empty", file] => assert_catalog(&factstr::Domain::default(), file),
         ["catalog", "ledger", file] => assert_catalog(&factstr::domain![rig::ledger::Account], file),
         ["exports", folder] => rig::exports::write_all(folder.as_ref()).await?,
+        ["pin", location] => {
+            let store = factstr::Store::open(location).await?;
+            pinned::write(&store).await;
+            store.close().await;
+            print!("{}", pinned::domain().catalog()?.to_json());
+        }
         ["cases", file] => query_cases::check(file).await?,
         ["worker", job, location, seed] => workers::run(job, location, seed.parse()?).await?,
         _ => {
             return Err(
-                "usage: factstr-rig faults sqlite|postgres ROUNDS SEED | cases FILE | exports FOLDER".into(),
+                "usage: factstr-rig faults sqlite|postgres ROUNDS SEED | cases FILE | exports FOLDER | pin LOCATION".into(),
             );
         }
     }

@@ -19,6 +19,7 @@ mod events;
 mod evolution;
 mod examples;
 mod faults;
+mod format_1;
 mod hooks;
 #[path = "../renamed/hostile.rs"]
 pub mod hostile;

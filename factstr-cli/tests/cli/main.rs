@@ -6,6 +6,7 @@ mod bank;
 mod cloudevents;
 mod databases;
 mod folder;
+mod format_1;
 mod mapping;
 mod operating;
 #[cfg(feature = "server-tests")]

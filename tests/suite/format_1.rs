@@ -1,0 +1,48 @@
+//! What a release of format 1 stored. These files must open in every later one.
+
+use std::sync::Arc;
+
+use rig::{pinned, place::Kind};
+
+use crate::{spy::Spy, stores::*};
+
+const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1");
+const CATALOG: &str = include_str!("../format-1/catalog.json");
+
+async fn check(place: &Place) {
+    let spy = Arc::new(Spy::new(place.backend().await));
+    let store = Store::builder().open_backend(spy.clone()).await.unwrap();
+    let letters = store.dead_letters("sampler").await.unwrap();
+    assert!(
+        matches!(&letters[..], [letter] if letter.sequence_number == 4 && letter.error.contains("unlucky"))
+    );
+    let snapshots = store.snapshots().await.unwrap();
+    assert!(matches!(&snapshots[..], [set] if set.name == "tank" && set.count == 1));
+    // A new fingerprint, as after an update of schemars, would rightly cost a replay here instead.
+    store.load::<pinned::Tank>(7).await.unwrap();
+    assert_eq!(spy.records_read(), 1, "only the event after the snapshot is read");
+    pinned::check(&place.open().await, CATALOG).await;
+}
+
+#[tokio::test]
+async fn a_sqlite_store_opens_whole() {
+    let place = Place::new(Kind::Sqlite).await;
+    std::fs::write(&place.location, std::fs::read(format!("{FOLDER}/store.sqlite")).unwrap()).unwrap();
+    check(&place).await;
+}
+
+#[cfg(feature = "server-tests")]
+#[tokio::test]
+async fn a_postgres_dump_opens_whole() {
+    let place = Place::new(Kind::Postgres).await;
+    let client = factstr::__private::connect(&place.location).await.unwrap();
+    client.batch_execute(&std::fs::read_to_string(format!("{FOLDER}/postgres.sql")).unwrap()).await.unwrap();
+    check(&place).await;
+}
+
+#[test]
+fn a_catalog_is_read_whole_and_the_code_still_reads_its_events() {
+    let catalog = schema::Catalog::from_json(CATALOG).unwrap();
+    assert_eq!((catalog.events().len(), catalog.components().len()), (2, 4));
+    assert_eq!(schema::check(&catalog, &pinned::domain().catalog().unwrap()).findings(), []);
+}
