@@ -2,6 +2,7 @@
 
 use std::{fmt, process::ExitCode};
 
+use clap::error::ContextKind;
 use factstr::ErrorKind;
 
 use crate::terminal::{self, ClosedPipe};
@@ -39,10 +40,25 @@ pub fn after(result: anyhow::Result<()>) -> ExitCode {
     })
 }
 
+/// For the likely guesses that clap has no advice for.
+fn tip(error: &clap::Error) -> Option<&'static str> {
+    let context = |kind| error.get(kind).map(ToString::to_string).unwrap_or_default();
+    if context(ContextKind::InvalidSubcommand) == "dead-letters" {
+        return Some("use `factstr subscribers dead-letters`");
+    }
+    let is_stray_file = error.kind() == clap::error::ErrorKind::UnknownArgument
+        && !context(ContextKind::InvalidArg).starts_with('-');
+    (is_stray_file && context(ContextKind::Usage).contains(" export "))
+        .then_some("name the place to write to with --out")
+}
+
 /// clap's errors quote the arguments, which may hold a password, so it does not print them itself.
 pub fn after_parsing(error: &clap::Error) -> ExitCode {
     if error.use_stderr() {
         terminal::complain(error.to_string().trim_end());
+        if let Some(tip) = tip(error) {
+            terminal::complain(&format!("tip: {tip}"));
+        }
         return ExitCode::from(WRONG_USAGE);
     }
     _ = error.print();

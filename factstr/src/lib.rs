@@ -66,8 +66,10 @@
 //! # Features
 //!
 //! `sqlite` is on by default, and `postgres` is opt-in. Without both there is no C code and no networking.
+//! `conformance` adds the tests for a backend of your own.
 
 // The conformance kit uses the macros, whose output names the crate.
+#[cfg(feature = "conformance")]
 extern crate self as factstr;
 
 #[doc(hidden)]

@@ -165,7 +165,8 @@ async fn a_parked_event_can_be_listed_retried_and_discarded(place: &Place) {
     operator.discard_dead_letter("mailer", 3).await.unwrap();
     eventually("the retry passed", async || letters().await.is_empty()).await;
     assert_eq!(mailer.seen.all(), [1, 1, 2, 1, 1]);
-    assert_fails!(operator.retry_dead_letter("mailer", 1).await, NotFound);
+    assert_fails!(operator.retry_dead_letter("mailer", 1).await, NotFound, "no dead letter");
+    assert_fails!(operator.retry_dead_letter("maler", 1).await, NotFound, "no subscriber");
 }
 
 struct Buffered {

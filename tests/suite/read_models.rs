@@ -53,6 +53,7 @@ async fn a_failing_event_holds_the_model_just_before_it(place: &Place) {
     })
     .await;
     assert_eq!((running.position(), table(&store, "balances").await), (39, vec![row("a", 39, 39)]));
+    assert_fails!(running.caught_up().await, Sql, "keeps failing", "at event 40");
     place.tamper("UPDATE balances SET cents = cents + 1000").await;
     running.caught_up().await.unwrap();
     assert_eq!(table(&store, "balances").await, [row("a", 44, 45)]);

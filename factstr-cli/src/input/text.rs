@@ -32,8 +32,8 @@ impl Text {
         let (start, bytes) = unpack(bytes)?;
         let detected = match start[..] {
             _ if start.starts_with(SQLITE_START) => bail!(
-                "this is a SQLite database; import it with --from factstr or --from evtstore, or if it is a store \
-                 of this program, `factstr export` it"
+                "this is a SQLite database. To copy a store of ours, `factstr export` it and import that. For another \
+                 library's, give --from evtstore, or --from factstr for the separate project FACTSTR"
             ),
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
                 bail!("this is a ZIP archive or an Excel workbook; unpack it, or save it as CSV")

@@ -40,6 +40,8 @@ fn wrong_usage_exits_with_2() {
     ] {
         folder.run(arguments).wrong_usage(message);
     }
+    folder.run("dead-letters").wrong_usage("tip: use `factstr subscribers dead-letters`");
+    folder.run("export backup.gz").wrong_usage("tip: name the place to write to with --out");
     Outcome::of(folder.command("query").env_remove("FACTSTR_STORE"), b"").wrong_usage("--store");
 }
 

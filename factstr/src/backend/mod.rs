@@ -3,7 +3,7 @@
 //! A [`Backend`] keeps four things and understands none of them: the records, the index rows, a map of
 //! text entries, and one settings text. Matching, conditions, grouping, retries, caching and
 //! subscriptions are the [`Store`](crate::Store)'s work, so they are the same everywhere.
-//! [`testing::conformance`](crate::testing::conformance) holds a backend to this contract.
+//! With the feature `conformance`, `testing::conformance` holds a backend to this contract.
 
 mod guarded;
 mod location;

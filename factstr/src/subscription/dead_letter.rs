@@ -148,7 +148,10 @@ impl Store {
                 ErrorKind::NotFound
                     .error(format_args!("{name:?} has no dead letter for event {sequence_number}"))
             };
-            let letter: DeadLetter = DEAD_LETTERS.lock(&tx, &key).await?.ok_or_else(missing)?;
+            let Some(letter) = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await? else {
+                // A wrong name is the likelier mistake, and has an error of its own.
+                return Checkpoint::lock(&tx, &name).await.and_then(|_| Err(missing()));
+            };
             if !retry {
                 return DEAD_LETTERS.remove(&tx, &key).await;
             }

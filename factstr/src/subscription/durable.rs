@@ -132,7 +132,7 @@ impl<C: Consumer> Runner<C> {
                 Err(Interruption::Final(error)) => return Err(error),
                 Err(Interruption::Passing(error)) if !lost => {
                     tracing::warn!(error = error.redacted(), "starting over from the checkpoint");
-                    self.reporter.failed(&error);
+                    self.reporter.stalled(&error);
                     let place = lease.map(|lease| lease.cursor());
                     failures =
                         if std::mem::replace(&mut failed_at, place) == place { failures + 1 } else { 1 };
@@ -273,7 +273,10 @@ impl<C: Consumer> Runner<C> {
                 ?action,
                 "a handler failed"
             );
-            self.reporter.failed(&error);
+            match self.plan.on_failure {
+                OnFailure::Retry => self.reporter.stalled(&error),
+                _ => self.reporter.failed(&error),
+            }
             let (message, next) = (error.to_string(), cursor_after(records, 1, batch.through));
             let moves_on = action != OnFailure::Retry;
             let note = move |checkpoint: &mut Checkpoint| {

@@ -11,6 +11,9 @@ use crate::{
     store::user_code,
 };
 
+/// After this many failures in a row at one place, waiting for a subscriber that will go on retrying is given up.
+const PATIENCE: u64 = 5;
+
 /// A running stream, reactor or read model.
 ///
 /// It runs until it is [unsubscribed](Self::unsubscribe), fails for good, or the store is
@@ -32,6 +35,8 @@ struct Control {
 struct Progress {
     position: u64,
     last_error: Option<Error>,
+    /// How many failures of the user's code it has had that it retries without end.
+    stalls: u64,
     ended: Option<Result<()>>,
 }
 
@@ -49,6 +54,15 @@ impl Reporter {
 
     pub(super) fn failed(&self, error: &Error) {
         self.progress.send_modify(|progress| progress.last_error = Some(error.clone()));
+    }
+
+    /// A failure that is retried until it passes. An outage passes by itself, but a mistake does not.
+    pub(super) fn stalled(&self, error: &Error) {
+        let is_outage = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown);
+        self.progress.send_modify(|progress| {
+            progress.last_error = Some(error.clone());
+            progress.stalls += u64::from(!is_outage);
+        });
     }
 }
 
@@ -126,7 +140,12 @@ impl Subscription {
     }
 
     /// Waits until the subscriber has handled the whole log, including events that it appends itself. Meant
-    /// for tests and start-up: under steady writes it may not return. Fails if the subscriber ends first.
+    /// for tests and start-up: under steady writes it may not return.
+    ///
+    /// # Errors
+    ///
+    /// If the subscriber ends first. Also with the handler's error, if that fails five times in a row on an event
+    /// that would be retried for ever; the subscriber goes on retrying.
     pub async fn caught_up(&self) -> Result<()> {
         loop {
             let head = self.store.head().await?;
@@ -159,12 +178,26 @@ impl Subscription {
 
     async fn reached(&self, position: u64) -> Result<()> {
         let mut progress = self.control.progress.clone();
-        if progress
-            .wait_for(|now| now.position >= position || now.ended.is_some())
-            .await
-            .is_ok_and(|now| now.position >= position)
-        {
-            return Ok(());
+        let mut last_move: Option<(u64, u64)> = None;
+        loop {
+            {
+                let now = progress.borrow_and_update();
+                let (at, stalls) =
+                    last_move.filter(|&(at, _)| at == now.position).unwrap_or((now.position, now.stalls));
+                last_move = Some((at, stalls));
+                if at >= position {
+                    return Ok(());
+                }
+                if now.ended.is_some() {
+                    break;
+                }
+                if let Some(error) = now.last_error.clone().filter(|_| now.stalls - stalls >= PATIENCE) {
+                    return Err(error.context("the subscriber keeps failing"));
+                }
+            }
+            if progress.changed().await.is_err() {
+                break;
+            }
         }
         self.ended().await.and(Err(stopped_early()))
     }

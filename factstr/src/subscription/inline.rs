@@ -85,7 +85,7 @@ impl<M: ReadModel> InlineModel<M> {
                         error = error.redacted(),
                         "an inline read model cannot catch up"
                     );
-                    reporter.failed(&error);
+                    reporter.stalled(&error);
                     let note = move |checkpoint: &mut Checkpoint| {
                         Ok(checkpoint.last_error.replace(error.to_string()))
                     };

@@ -1,6 +1,7 @@
 //! Tests for your domain, your catalog and your backend. Everything here reports a failure by panicking.
 
 mod catalog;
+#[cfg(feature = "conformance")]
 pub mod conformance;
 mod scenario;
 
