@@ -248,7 +248,7 @@ async fn a_model_does_not_write_into_the_restored_tables_of_an_older_version(pla
 /// On SQLite the reset holds the file's lock, so nothing can happen to the name meanwhile.
 #[cfg(feature = "server-tests")]
 #[tokio::test]
-async fn a_model_that_loses_its_name_while_starting_still_starts() {
+async fn a_model_that_loses_its_name_while_starting_on_postgres_still_starts() {
     struct Overtaken(std::sync::Mutex<Option<Store>>);
     #[read_model(name = "balances")]
     impl Overtaken {
