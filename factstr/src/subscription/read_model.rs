@@ -194,7 +194,7 @@ impl Store {
     /// tables are built from the first event; [`subscribers`](Self::subscribers) shows the progress.
     ///
     /// In the background, one process runs it at a time, a failure is retried with backoff, and
-    /// [`wait_for`](Self::wait_for_subscriber) gives read-your-writes. An [inline](ReadModelOptions::inline) model has
+    /// [`Store::wait_for_subscriber`] gives read-your-writes. An [inline](ReadModelOptions::inline) model has
     /// caught up when this returns.
     pub async fn start_read_model<M: ReadModel>(
         &self,
