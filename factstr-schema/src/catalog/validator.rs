@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
-use super::{Catalog, CatalogError};
+use super::{Catalog, CatalogError, EventSchema};
+use crate::schema::step;
+use crate::shape::{Case, Kind, Shapes, Term};
+use crate::validate::large_numbers;
 use crate::{Validator, Violation};
 
 /// Why a record does not fit a catalog.
@@ -36,6 +39,8 @@ pub struct CatalogValidator {
 struct Entry {
     validator: Validator,
     field_aliases: Vec<(String, String)>,
+    /// The id fields that hold UUIDs.
+    uuid_ids: Vec<String>,
 }
 
 impl CatalogValidator {
@@ -48,7 +53,8 @@ impl CatalogValidator {
         let mut by_name = HashMap::<_, BTreeMap<_, _>>::new();
         for event in catalog.events() {
             let field_aliases = event.field_aliases().map(|(new, old)| (new.into(), old.into())).collect();
-            let entry = Entry { validator: event.validator()?, field_aliases };
+            let validator = event.validator()?;
+            let entry = Entry { uuid_ids: uuid_ids(event, &validator), validator, field_aliases };
             for name in event.stored_names() {
                 by_name.entry(name.to_owned()).or_default().insert(event.version(), entry.clone());
             }
@@ -58,6 +64,8 @@ impl CatalogValidator {
 
     /// Checks a payload. An event's aliases count as its name, and a field's aliases as that field.
     ///
+    /// An id that is a UUID must be in lower case. Ids are compared as text, so no query would find another spelling.
+    ///
     /// # Errors
     ///
     /// If the catalog lacks the type or the version, or the payload breaks the schema.
@@ -66,6 +74,32 @@ impl CatalogValidator {
         let unknown = || Mismatch::UnknownVersion { known: versions.keys().copied().collect() };
         Ok(versions.get(&version).ok_or_else(unknown)?.validate(payload)?)
     }
+
+    /// As [`validate`](Self::validate), for JSON text. Unlike a `Value`, that keeps integers beyond 64 bits exact.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`validate`](Self::validate). Text that cannot be read is a violation of the rule `json`.
+    pub fn validate_text(&self, event_type: &str, version: u32, payload: &str) -> Result<(), Mismatch> {
+        large_numbers::with_payload(payload, |payload| self.validate(event_type, version, payload))
+    }
+}
+
+fn uuid_ids(event: &EventSchema, validator: &Validator) -> Vec<String> {
+    fn any_case<'a>(shapes: &Shapes<'a>, term: &Term<'a>, test: impl Fn(&Case<'a>) -> bool) -> bool {
+        shapes.cases(term).is_some_and(|cases| cases.iter().any(test))
+    }
+    let shapes = &Shapes::new(validator.document());
+    let is_uuid =
+        |case: &Case<'_>| case.kind == Kind::String && case.texts("format").any(|name| name == "uuid");
+    let holds_uuids = |field: &&str| {
+        any_case(shapes, &shapes.root(), |record| {
+            any_case(shapes, &record.property(shapes, field), |case| {
+                is_uuid(case) || case.kind == Kind::Array && any_case(shapes, &case.item(shapes, 0), is_uuid)
+            })
+        })
+    };
+    event.ids().map(|(_, field)| field).filter(holds_uuids).map(str::to_owned).collect()
 }
 
 impl Entry {
@@ -73,7 +107,7 @@ impl Entry {
         let used: Vec<_> =
             self.field_aliases.iter().filter(|(_, former)| payload.get(former).is_some()).collect();
         let Some(fields) = payload.as_object().filter(|_| !used.is_empty()) else {
-            return self.validator.validate(payload);
+            return self.validate_renamed(payload);
         };
         let mut fields = fields.clone();
         for (field, former) in &used {
@@ -82,9 +116,25 @@ impl Entry {
                 return Err(Violation::repeated_field(field, former));
             }
         }
-        self.validator.validate(&Value::Object(fields)).map_err(|mut violation| {
+        self.validate_renamed(&Value::Object(fields)).map_err(|mut violation| {
             used.iter().for_each(|(field, former)| violation.rename(field, former));
             violation
         })
+    }
+
+    /// Checks a payload that uses no former names.
+    fn validate_renamed(&self, payload: &Value) -> Result<(), Violation> {
+        self.validator.validate(payload)?;
+        let has_upper_case = |field: &&String| {
+            let value = &payload[field.as_str()];
+            let ids = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+            ids.iter().filter_map(Value::as_str).any(|id| id.bytes().any(|byte| byte.is_ascii_uppercase()))
+        };
+        match self.uuid_ids.iter().find(has_upper_case) {
+            Some(field) => {
+                Err(Violation::new(&step(field), "id", "is an id, so it must be a UUID in lower case"))
+            }
+            None => Ok(()),
+        }
     }
 }

@@ -98,6 +98,9 @@ impl<'s, 'a> Comparison<'s, 'a> {
         let Some(cases) = self.old.cases(old) else { return vec![too_many_cases()] };
         let mut problems = Vec::new();
         for case in cases.iter() {
+            if problems.len() >= MAX_PROBLEMS {
+                break;
+            }
             // Under a condition, `unevaluatedProperties` may let through more than the case itself shows.
             let loosened = case.is_conditional().then(|| case.loosened());
             for problem in compare(self, loosened.as_ref().unwrap_or(case)) {
@@ -116,11 +119,17 @@ impl<'s, 'a> Comparison<'s, 'a> {
 
     pub(super) fn case(&mut self, old: &Case<'a>, new: &Term<'a>) -> Vec<Problem> {
         let Some(cases) = self.new.cases(new) else { return vec![too_many_cases()] };
-        let alike: Vec<_> = cases.iter().filter(|case| case.kind == old.kind).collect();
+        let index = self.new.index(new);
+        let alike = index.of_kind(old.kind);
         // A lone alternative is compared even when nothing fits it, since that says what changed.
-        let is_lone = alike.len() == 1 && (old.excluded().is_empty() || variant(self.old, old).is_none());
-        let candidates: Vec<_> =
-            alike.iter().filter(|case| is_lone || !self.disjoint.cases(old, case)).collect();
+        let is_lone =
+            alike.len() == 1 && (old.excluded().next().is_none() || variant(self.old, old).is_none());
+        let places = if is_lone { alike.to_vec() } else { index.candidates(old, self.old) };
+        let candidates: Vec<_> = places
+            .into_iter()
+            .map(|place| &cases[place])
+            .filter(|case| is_lone || !self.disjoint.cases(old, case))
+            .collect();
         let mut attempts = Vec::new();
         for candidate in candidates {
             let problems = self.cases(old, candidate);
@@ -133,7 +142,7 @@ impl<'s, 'a> Comparison<'s, 'a> {
         let structural = if alike.is_empty() {
             vec![values::type_changed(old, &cases)]
         } else if attempts.is_empty() {
-            self.without_candidate(old, &alike)
+            self.without_candidate(old, &alike.iter().map(|&place| &cases[place]).collect::<Vec<_>>())
         } else {
             closest(attempts)
         };
@@ -187,11 +196,10 @@ impl<'s, 'a> Comparison<'s, 'a> {
                 problems.push(Problem::unproven(format!("the effect of `{keywords}` may have changed")));
             }
         }
-        let avoids = |excluded: &&'a Value| {
-            self.disjoint.case_and_term(old, &self.new.term([*excluded]))
-                || (comparable && old.excluded().iter().any(|other| self.same.schemas(other, excluded)))
+        let was_excluded = |excluded: &'a Value| {
+            comparable && old.excluded().any(|other| self.same.schemas(other, excluded))
         };
-        if !new.excluded().iter().all(avoids) {
+        if !self.disjoint.overlapping_exclusions(old, new).into_iter().all(was_excluded) {
             let text = "an old value may now match a `not`, or more than one alternative of a `oneOf`";
             problems
                 .push(Problem::unproven(text).or_first("use `anyOf`, or give each alternative its own tag"));

@@ -95,7 +95,7 @@ impl<'a> Comparison<'_, 'a> {
 
     /// `propertyNames`, and the number of properties.
     fn names(&mut self, old: &Case<'a>, new: &Case<'a>) -> Vec<Problem> {
-        let mut named: Vec<&str> = old.mentioned().into_iter().collect();
+        let mut named: Vec<&str> = old.mentioned().iter().copied().collect();
         named.retain(|name| old.writes(self.old, name));
         let has_entries =
             !old.patterns().is_empty() || (old.is_map() && !old.entry(self.old, |_| false).admits_nothing());

@@ -79,7 +79,7 @@ pub(super) fn narrowed(what: &str, old: Range, new: Range) -> Vec<Problem> {
     vec![Problem::breaking(format!("the {what} was {old}, and is now {new}"))]
 }
 
-pub(super) fn numbers(old: &Case<'_>, new: &Case<'_>) -> Vec<Problem> {
+pub(super) fn numbers<'a>(old: &Case<'a>, new: &Case<'a>) -> Vec<Problem> {
     if new.is_integer() && !old.is_integer() {
         return vec![Problem::breaking(
             "any number could be written here, and now only an integer is accepted",
@@ -106,7 +106,7 @@ pub(super) fn numbers(old: &Case<'_>, new: &Case<'_>) -> Vec<Problem> {
     problems
 }
 
-pub(super) fn strings(old: &Case<'_>, new: &Case<'_>) -> Vec<Problem> {
+pub(super) fn strings<'a>(old: &Case<'a>, new: &Case<'a>) -> Vec<Problem> {
     let mut problems = narrowed("length", old.extent(), new.extent());
     for pattern in new.texts("pattern").filter(|pattern| !old.texts("pattern").any(|old| old == *pattern)) {
         problems.push(Problem::unproven(format!("the text must now match the pattern {pattern:?}")));

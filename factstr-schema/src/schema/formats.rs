@@ -70,13 +70,14 @@ impl TextFormat {
     }
 }
 
-pub(crate) static TEXT_FORMATS: LazyLock<[TextFormat; 10]> = LazyLock::new(|| {
+pub(crate) static TEXT_FORMATS: LazyLock<[TextFormat; 11]> = LazyLock::new(|| {
     [
         ("date", date()),
         ("date-time", format!("{}[Tt]{}", date(), time())),
         ("duration", duration()),
         ("email", email()),
         ("hostname", hostname()),
+        ("ip", format!("{}|{}", ipv4(), ipv6())),
         ("ipv4", ipv4()),
         ("ipv6", ipv6()),
         ("time", time()),

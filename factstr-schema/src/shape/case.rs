@@ -1,5 +1,8 @@
 //! One alternative of a schema, for one JSON type.
 
+use std::cell::OnceCell;
+use std::collections::{BTreeSet, HashSet};
+
 use serde_json::Value;
 
 use super::{Bound, Range, Shapes, Term};
@@ -8,7 +11,7 @@ use crate::schema::keywords::{Keywords, admits_fractions};
 use crate::schema::number::{Exact, same_value};
 
 /// A JSON type. Integers are numbers here.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
     Boolean,
     Number,
@@ -54,8 +57,10 @@ impl Kind {
 pub(super) struct Rules<'a> {
     /// Schemas whose own keywords all hold. Their references and unions are dealt with.
     pub(super) atoms: Vec<&'a Keywords>,
-    /// Schemas that must not match: `not`, and the other alternatives of a `oneOf`.
-    pub(super) excluded: Vec<&'a Value>,
+    /// The schemas of each `not`.
+    pub(super) negated: Vec<&'a Value>,
+    /// Each `oneOf`, with the place of the only alternative that may match.
+    pub(super) chosen: Vec<(&'a [Value], usize)>,
     /// Schemas that apply to some values only.
     pub(super) conditional: Vec<&'a Keywords>,
     /// Each `unevaluatedProperties`, with the atoms whose properties it leaves alone.
@@ -66,7 +71,8 @@ impl Rules<'_> {
     pub(super) fn and(&self, other: &Self) -> Self {
         Self {
             atoms: [&self.atoms[..], &other.atoms].concat(),
-            excluded: [&self.excluded[..], &other.excluded].concat(),
+            negated: [&self.negated[..], &other.negated].concat(),
+            chosen: [&self.chosen[..], &other.chosen].concat(),
             conditional: [&self.conditional[..], &other.conditional].concat(),
             unevaluated: [&self.unevaluated[..], &other.unevaluated].concat(),
         }
@@ -103,11 +109,21 @@ pub(crate) struct Case<'a> {
     pub(super) rules: Rules<'a>,
     /// Properties to present under another name, as `(new name, name in the schema)`.
     pub(super) renames: Vec<(&'a str, &'a str)>,
+    /// These two are asked about once for each property or value, so they are worked out only once.
+    pub(super) mentioned: OnceCell<BTreeSet<&'a str>>,
+    listed_strings: OnceCell<HashSet<&'a str>>,
 }
 
 impl<'a> Case<'a> {
     pub(super) fn new(kind: Kind, rules: Rules<'a>) -> Self {
-        let mut case = Self { kind, values: None, rules, renames: Vec::new() };
+        let mut case = Self {
+            kind,
+            values: None,
+            rules,
+            renames: Vec::new(),
+            mentioned: OnceCell::new(),
+            listed_strings: OnceCell::new(),
+        };
         let lists: Vec<_> = case.rules.atoms.iter().flat_map(|atom| listed_values(atom)).collect();
         case.values = lists.split_first().map(|(first, others)| {
             let in_all = |value: &&Value| others.iter().all(|list| list.iter().any(|v| same_value(v, value)));
@@ -124,8 +140,21 @@ impl<'a> Case<'a> {
         &self.rules.atoms
     }
 
-    pub(crate) fn excluded(&self) -> &[&'a Value] {
-        &self.rules.excluded
+    /// The schemas that must not match: `not`, and the other alternatives of a `oneOf`.
+    pub(crate) fn excluded(&self) -> impl Iterator<Item = &'a Value> {
+        let others =
+            self.rules.chosen.iter().flat_map(|&(all, own)| all[..own].iter().chain(&all[own + 1..]));
+        self.rules.negated.iter().copied().chain(others)
+    }
+
+    fn lists(&self, values: &[&'a Value], value: &Value) -> bool {
+        match value.as_str() {
+            Some(text) => self
+                .listed_strings
+                .get_or_init(|| values.iter().filter_map(|each| each.as_str()).collect())
+                .contains(text),
+            None => values.iter().any(|each| same_value(each, value)),
+        }
     }
 
     /// The values of a keyword, from every atom that has it.
@@ -151,7 +180,7 @@ impl<'a> Case<'a> {
             Value::Null | Value::Bool(_) => Exact::Int(0),
         };
         Kind::of(value) == self.kind
-            && self.values.as_ref().is_none_or(|values| values.iter().any(|each| same_value(each, value)))
+            && self.values.as_ref().is_none_or(|values| self.lists(values, value))
             && (size.is_whole() || !self.is_integer())
             && self.extent().covers(Range::between(size, size))
     }

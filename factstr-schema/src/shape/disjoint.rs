@@ -2,6 +2,8 @@
 
 use std::cell::Cell;
 
+use serde_json::Value;
+
 use super::{Case, Kind, Shapes, Term};
 
 /// Tags lie at the top of a value, or close to it.
@@ -34,7 +36,19 @@ impl<'s, 'a> Disjoint<'s, 'a> {
         self.cases_at(left, right, 0)
     }
 
-    pub(crate) fn case_and_term(&self, left: &Case<'a>, right: &Term<'a>) -> bool {
+    /// The schemas that `right` [excludes](Case::excluded) and that a value of `left` might match.
+    pub(crate) fn overlapping_exclusions(&self, left: &Case<'a>, right: &Case<'a>) -> Vec<&'a Value> {
+        let mut suspects = right.rules.negated.clone();
+        for &(alternatives, own) in &right.rules.chosen {
+            let places = self.right.index_of_alternatives(alternatives).candidates(left, self.left);
+            suspects
+                .extend(places.into_iter().filter(|&place| place != own).map(|place| &alternatives[place]));
+        }
+        suspects.retain(|schema| !self.case_and_term(left, &self.right.term([*schema])));
+        suspects
+    }
+
+    fn case_and_term(&self, left: &Case<'a>, right: &Term<'a>) -> bool {
         self.right.cases(right).is_some_and(|cases| cases.iter().all(|right| self.cases(left, right)))
     }
 

@@ -35,7 +35,8 @@ fn branches<'a>(document: &'a Document, schema: &'a Value) -> Option<Vec<Branch<
     let list = |keyword| keywords.get(keyword).and_then(Value::as_array);
     let rules = Rules {
         atoms: vec![keywords],
-        excluded: keywords.get("not").into_iter().collect(),
+        negated: keywords.get("not").into_iter().collect(),
+        chosen: Vec::new(),
         conditional: conditional_schemas(document, keywords),
         unevaluated: Vec::new(),
     };
@@ -63,14 +64,9 @@ fn branches<'a>(document: &'a Document, schema: &'a Value) -> Option<Vec<Branch<
 
 fn union<'a>(document: &'a Document, alternatives: &'a [Value], exclusive: bool) -> Option<Vec<Branch<'a>>> {
     let mut all = Vec::new();
-    for alternative in alternatives {
+    for (place, alternative) in alternatives.iter().enumerate() {
         for mut branch in branches(document, alternative)? {
-            if exclusive {
-                branch
-                    .rules
-                    .excluded
-                    .extend(alternatives.iter().filter(|other| !std::ptr::eq(*other, alternative)));
-            }
+            branch.rules.chosen.extend(exclusive.then_some((alternatives, place)));
             all.push(branch);
         }
         if all.len() > MAX_CASES {

@@ -6,6 +6,7 @@
 mod case;
 mod disjoint;
 mod expand;
+mod index;
 mod object;
 mod range;
 
@@ -18,6 +19,7 @@ use serde_json::{Value, json};
 pub(crate) use case::{Case, Kind, Length};
 pub(crate) use disjoint::Disjoint;
 pub(crate) use expand::MAX_CASES;
+pub(crate) use index::CaseIndex;
 pub(crate) use range::{Bound, Range};
 
 use crate::schema::document::Document;
@@ -53,12 +55,21 @@ impl<'a> Term<'a> {
 pub(crate) struct Shapes<'a> {
     pub(crate) document: &'a Document,
     cases: RefCell<HashMap<TermKey, Option<Rc<[Case<'a>]>>>>,
+    indexes: RefCell<HashMap<TermKey, Rc<CaseIndex>>>,
+    /// For each `oneOf`, by the address of its list.
+    alternatives: RefCell<HashMap<*const Value, Rc<CaseIndex>>>,
     patterns: RefCell<HashMap<&'a str, Option<Predicate>>>,
 }
 
 impl<'a> Shapes<'a> {
     pub(crate) fn new(document: &'a Document) -> Self {
-        Self { document, cases: RefCell::default(), patterns: RefCell::default() }
+        Self {
+            document,
+            cases: RefCell::default(),
+            indexes: RefCell::default(),
+            alternatives: RefCell::default(),
+            patterns: RefCell::default(),
+        }
     }
 
     pub(crate) fn root(&self) -> Term<'a> {
@@ -81,6 +92,33 @@ impl<'a> Shapes<'a> {
     pub(crate) fn cases(&self, term: &Term<'a>) -> Option<Rc<[Case<'a>]>> {
         let expand = || expand::cases(self.document, term).map(Rc::from);
         self.cases.borrow_mut().entry(term.key()).or_insert_with(expand).clone()
+    }
+
+    /// The term's cases, by their places among its [`cases`](Self::cases).
+    pub(crate) fn index(&self, term: &Term<'a>) -> Rc<CaseIndex> {
+        let build = || {
+            let mut index = CaseIndex::default();
+            for (place, case) in self.cases(term).unwrap_or_default().iter().enumerate() {
+                index.add(place, case, self);
+            }
+            Rc::new(index)
+        };
+        self.indexes.borrow_mut().entry(term.key()).or_insert_with(build).clone()
+    }
+
+    /// The cases of a union's alternatives, by the place of their alternative.
+    fn index_of_alternatives(&self, alternatives: &'a [Value]) -> Rc<CaseIndex> {
+        let build = || {
+            let mut index = CaseIndex::default();
+            for (place, alternative) in alternatives.iter().enumerate() {
+                match self.cases(&self.term([alternative])) {
+                    Some(cases) => cases.iter().for_each(|case| index.add(place, case, self)),
+                    None => index.add_unknown(place),
+                }
+            }
+            Rc::new(index)
+        };
+        self.alternatives.borrow_mut().entry(alternatives.as_ptr()).or_insert_with(build).clone()
     }
 
     /// Whether a property name matches a pattern, as the validator decides it.

@@ -13,7 +13,10 @@ const CATCH_ALLS: [&str; 2] = ["additionalProperties", "unevaluatedProperties"];
 impl<'a> Case<'a> {
     /// The same case, with properties presented under new names, given as `(new, old)`.
     pub(crate) fn renamed(&self, renames: Vec<(&'a str, &'a str)>) -> Self {
-        Self { renames, ..self.clone() }
+        let mut case = self.clone();
+        case.renames = renames;
+        case.mentioned.take();
+        case
     }
 
     pub(crate) fn is_renamed(&self) -> bool {
@@ -38,14 +41,18 @@ impl<'a> Case<'a> {
     }
 
     /// Every name that the schema mentions, also under a condition.
-    pub(crate) fn mentioned(&self) -> BTreeSet<&'a str> {
-        let mut found = Vec::new();
-        for atom in self.atoms().iter().chain(&self.rules.conditional) {
-            found.extend(entries(atom, "properties").into_iter().map(|(name, _)| name));
-            found.extend(atom.get("required").into_iter().flat_map(names));
-            found.extend(dependencies(atom).flat_map(|(name, dependents)| names(dependents).chain([name])));
-        }
-        found.into_iter().map(|name| self.presented(name)).collect()
+    pub(crate) fn mentioned(&self) -> &BTreeSet<&'a str> {
+        self.mentioned.get_or_init(|| {
+            let mut found = Vec::new();
+            for atom in self.atoms().iter().chain(&self.rules.conditional) {
+                found.extend(entries(atom, "properties").into_iter().map(|(name, _)| name));
+                found.extend(atom.get("required").into_iter().flat_map(names));
+                found.extend(
+                    dependencies(atom).flat_map(|(name, dependents)| names(dependents).chain([name])),
+                );
+            }
+            found.into_iter().map(|name| self.presented(name)).collect()
+        })
     }
 
     /// The patterns of `patternProperties`.

@@ -1,13 +1,15 @@
 //! Holds payloads to schemas.
 
-mod guards;
+mod explain;
+pub(crate) mod large_numbers;
 mod violation;
 
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use serde_json::Value;
 
+use explain::Explainer;
 pub use violation::Violation;
 
 use crate::SchemaError;
@@ -37,8 +39,7 @@ pub struct Validator {
 struct Compiled {
     deciding: Predicate,
     document: Document,
-    /// Compiled for the first invalid payload.
-    explaining: OnceLock<Option<jsonschema::Validator>>,
+    explainer: Explainer,
 }
 
 impl Validator {
@@ -50,7 +51,7 @@ impl Validator {
     pub fn new(schema: &Value) -> Result<Self, SchemaError> {
         let document = Document::new(schema)?;
         let deciding = Predicate::new(&document, document.root().clone())?;
-        Ok(Self { compiled: Arc::new(Compiled { deciding, document, explaining: OnceLock::new() }) })
+        Ok(Self { compiled: Arc::new(Compiled { deciding, document, explainer: Explainer::default() }) })
     }
 
     /// Checks a payload.
@@ -59,15 +60,21 @@ impl Validator {
     ///
     /// The first rule that the payload breaks. Within a union, that is a rule of the closest alternative.
     pub fn validate(&self, payload: &Value) -> Result<(), Violation> {
-        let Compiled { deciding, document, explaining } = &*self.compiled;
-        if deciding.accepts(payload) {
-            return Ok(());
-        }
-        let explaining = explaining.get_or_init(|| options().build(&guards::guarded(document)).ok());
-        let explained = explaining.as_ref().and_then(|validator| validator.validate(payload).err());
-        explained
-            .map_or_else(|| deciding.0.validate(payload), Err)
-            .map_err(|error| Violation::closest(&error))
+        let Compiled { deciding, document, explainer } = &*self.compiled;
+        if deciding.accepts(payload) { Ok(()) } else { Err(explainer.explain(document, payload)) }
+    }
+
+    /// As [`validate`](Self::validate), for JSON text. Unlike a `Value`, that keeps integers beyond 64 bits exact.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`validate`](Self::validate), and the rule `json` if the text cannot be read.
+    pub fn validate_text(&self, payload: &str) -> Result<(), Violation> {
+        large_numbers::with_payload(payload, |payload| self.validate(payload))
+    }
+
+    pub(crate) fn document(&self) -> &Document {
+        &self.compiled.document
     }
 }
 
@@ -99,7 +106,9 @@ fn options() -> jsonschema::ValidationOptions<'static> {
         .should_validate_formats(true)
         .should_ignore_unknown_formats(true);
     for format in &INTEGER_FORMATS {
-        options = options.with_number_format(format.name, move |number| format.admits(number));
+        options = options.with_number_format(format.name, move |number| {
+            large_numbers::fits(format.name, number).unwrap_or_else(|| format.admits(number))
+        });
     }
     for format in TEXT_FORMATS.iter() {
         options = options.with_format(format.name, move |text: &str| format.admits(text));

@@ -26,14 +26,18 @@ impl Violation {
 
     /// The schema keyword that failed, such as `required` or `maximum`.
     ///
-    /// It is `false` where the schema admits nothing, and `alias` for a field given under two of its names.
+    /// It is `false` where the schema admits nothing, `alias` for a field given under two of its names, and `id` for an
+    /// id that no query would find.
     pub fn rule(&self) -> &str {
         &self.rule
     }
 
+    pub(crate) fn new(path: &str, rule: &str, expectation: &str) -> Self {
+        Self { path: path.to_owned(), rule: rule.to_owned(), expectation: expectation.to_owned() }
+    }
+
     pub(crate) fn repeated_field(field: &str, former_name: &str) -> Self {
-        let expectation = format!("repeats the field {field:?} under a former name");
-        Self { path: step(former_name), rule: "alias".to_owned(), expectation }
+        Self::new(&step(former_name), "alias", &format!("repeats the field {field:?} under a former name"))
     }
 
     /// Points at the name that the payload used for a top-level field.

@@ -4,6 +4,7 @@ mod catalog;
 mod compatibility;
 mod derived_changes;
 mod export;
+mod large;
 mod random;
 mod soundness;
 mod validation;

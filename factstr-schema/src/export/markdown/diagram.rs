@@ -1,6 +1,6 @@
 //! A Mermaid flowchart from commands to events to their readers.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use super::is_inside_word;
 use crate::{Catalog, ComponentKind, EventSchema};
@@ -8,8 +8,10 @@ use crate::{Catalog, ComponentKind, EventSchema};
 pub(super) fn render(catalog: &Catalog) -> String {
     let named = catalog.components().iter().flat_map(|each| each.emits().chain(each.reads()));
     let all = catalog.events().iter().map(EventSchema::name).chain(named);
-    let events: BTreeSet<&str> = all.map(|name| current_name(catalog, name)).collect();
-    let node = |name| format!("e{}", events.range(..current_name(catalog, name)).count());
+    let current_names = current_names(catalog);
+    let current = |name| current_names.get(name).copied().unwrap_or(name);
+    let events: Vec<&str> = all.map(current).collect::<BTreeSet<_>>().into_iter().collect();
+    let node = |name| format!("e{}", events.partition_point(|event| *event < current(name)));
 
     let mut lines: Vec<String> =
         events.iter().map(|name| format!("{}([\"{}\"])", node(*name), label(name))).collect();
@@ -27,10 +29,16 @@ pub(super) fn render(catalog: &Catalog) -> String {
     format!("```mermaid\nflowchart LR\n{lines}```")
 }
 
-/// The name itself, unless it is only known as an alias.
-fn current_name<'a>(catalog: &'a Catalog, name: &'a str) -> &'a str {
-    let readers = catalog.events().iter().filter(|event| event.stored_names().any(|stored| stored == name));
-    readers.map(EventSchema::name).min_by_key(|current| *current != name).unwrap_or(name)
+/// For each stored name, the name itself, unless it is only known as an alias.
+fn current_names(catalog: &Catalog) -> HashMap<&str, &str> {
+    let mut names: HashMap<_, _> =
+        catalog.events().iter().map(|event| (event.name(), event.name())).collect();
+    for event in catalog.events() {
+        for alias in event.aliases() {
+            names.entry(alias).or_insert(event.name());
+        }
+    }
+    names
 }
 
 /// Mermaid reads quotes, HTML and Markdown in a label, but not when they are written as character codes.

@@ -2,6 +2,8 @@
 
 mod diagram;
 
+use std::collections::{BTreeSet, HashMap};
+
 use super::model::{Declaration, Model, Type};
 use super::{NOTICE, distinct, joined};
 use crate::schema::formats::IntegerFormat;
@@ -15,9 +17,14 @@ pub(super) fn render(catalog: &Catalog, model: &Model<'_>) -> String {
         blocks.extend((!entries.is_empty()).then(|| format!("## {title}")));
         blocks.extend(entries.into_iter().filter(|block| !block.is_empty()));
     };
+    let emitters = Users::new(catalog, Component::emits);
+    let readers = Users::new(catalog, Component::reads);
     section(
         "Events",
-        model.payloads().flat_map(|(each, payload)| event(catalog, model, each, payload)).collect(),
+        model
+            .payloads()
+            .flat_map(|(each, payload)| event(&emitters, &readers, model, each, payload))
+            .collect(),
     );
     let types = model.declarations.iter().skip(model.events.len());
     section(
@@ -30,11 +37,35 @@ pub(super) fn render(catalog: &Catalog, model: &Model<'_>) -> String {
     blocks.join("\n\n") + "\n"
 }
 
-fn event(catalog: &Catalog, model: &Model<'_>, event: &EventSchema, payload: &Declaration) -> [String; 4] {
-    let those = |events: fn(&Component) -> Vec<&str>| {
-        let involved = |each: &&Component| event.stored_names().any(|name| events(each).contains(&name));
-        catalog.components().iter().filter(involved).map(|each| each.name().to_owned()).collect()
-    };
+/// Which components emit each event, or read it.
+struct Users<'a> {
+    components: &'a [Component],
+    places_by_event: HashMap<&'a str, Vec<usize>>,
+}
+
+impl<'a> Users<'a> {
+    fn new<I: Iterator<Item = &'a str>>(catalog: &'a Catalog, events: fn(&'a Component) -> I) -> Self {
+        let mut places_by_event = HashMap::<_, Vec<_>>::new();
+        for (place, component) in catalog.components().iter().enumerate() {
+            events(component).for_each(|event| places_by_event.entry(event).or_default().push(place));
+        }
+        Self { components: catalog.components(), places_by_event }
+    }
+
+    fn of(&self, event: &EventSchema) -> Vec<String> {
+        let places: BTreeSet<_> =
+            event.stored_names().filter_map(|name| self.places_by_event.get(name)).flatten().collect();
+        places.into_iter().map(|&place| self.components[place].name().to_owned()).collect()
+    }
+}
+
+fn event(
+    emitters: &Users<'_>,
+    readers: &Users<'_>,
+    model: &Model<'_>,
+    event: &EventSchema,
+    payload: &Declaration,
+) -> [String; 4] {
     let facts = facts([
         ("Payload type", vec![payload.name.clone()]),
         ("Ids", event.ids().map(|(kind, field)| format!("{kind} in {field}")).collect()),
@@ -47,8 +78,8 @@ fn event(catalog: &Catalog, model: &Model<'_>, event: &EventSchema, payload: &De
             "Upgraded from",
             event.upgrades_from().iter().map(|(name, v)| format!("{name} version {v}")).collect(),
         ),
-        ("Emitted by", those(|each| each.emits().collect())),
-        ("Read by", those(|each| each.reads().collect())),
+        ("Emitted by", emitters.of(event)),
+        ("Read by", readers.of(event)),
     ]);
     let title = format!("### {}, version {}", text(event.name()), event.version());
     [title, about(payload), facts, body(model, &payload.body)]

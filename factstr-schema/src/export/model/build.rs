@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::naming::{Declarations, description};
 use super::{Check, Field, List, Number, Object, Text, Type};
 use crate::catalog::file::sorted;
-use crate::schema::document::Document;
+use crate::schema::document::{Definition, Document};
 use crate::schema::formats::TextFormat;
 use crate::schema::keywords::constrains;
 use crate::shape::{Case, Disjoint, Kind, Length, MAX_CASES, Shapes, Term, TermKey};
@@ -24,13 +24,15 @@ type Outcome<T> = Result<T, String>;
 /// The source of a declaration's body.
 enum Body<'a> {
     Term(Term<'a>),
-    Record(Case<'a>),
+    Record(Box<Case<'a>>),
 }
 
 struct Builder<'b, 'a> {
     declarations: &'b mut Declarations<'a>,
     shapes: &'b Shapes<'a>,
     disjoint: Disjoint<'b, 'a>,
+    /// The document's definitions, by the key of the term that is just that definition.
+    definitions: HashMap<TermKey, &'a Definition>,
     known: HashMap<TermKey, Type>,
     /// The terms being spelled out inline, outermost first.
     open: Vec<TermKey>,
@@ -49,6 +51,11 @@ pub(super) fn payload<'a>(
         declarations,
         shapes,
         disjoint: Disjoint::within(shapes),
+        definitions: document
+            .definitions()
+            .iter()
+            .map(|each| (vec![std::ptr::from_ref(&each.schema)], each))
+            .collect(),
         known: HashMap::from([(shapes.root().key(), Type::Named(position))]),
         open: Vec::new(),
         pending: VecDeque::from([(position, Body::Term(shapes.root()))]),
@@ -75,7 +82,7 @@ impl<'a> Builder<'_, 'a> {
             return Ok(known.clone());
         }
         let document = self.shapes.document;
-        let definition = document.definitions().iter().find(|each| key == [std::ptr::from_ref(&each.schema)]);
+        let definition = self.definitions.get(&key);
         let declared = match definition.and_then(|each| Some((each.name()?, &each.schema))) {
             Some((name, schema)) => Some(self.declarations.share(name, document, schema)),
             None if self.open.contains(&key) || self.open.len() >= MAX_INLINE_DEPTH => {
@@ -131,7 +138,7 @@ impl<'a> Builder<'_, 'a> {
             let plain = if is_record(case) && !(is_body && alone) {
                 let name = if is_body && cases.len() == 1 { &format!("{hint}Fields") } else { hint };
                 let position = self.declarations.declare(name, own_description(case));
-                self.pending.push_back((position, Body::Record(case.clone())));
+                self.pending.push_back((position, Body::Record(Box::new(case.clone()))));
                 Type::Named(position)
             } else {
                 self.case(case, hint)?
@@ -156,8 +163,11 @@ impl<'a> Builder<'_, 'a> {
 
     /// The excluded schemas that a value of the case might match.
     fn overlaps(&self, case: &Case<'a>) -> Vec<Term<'a>> {
-        let excluded = case.excluded().iter().map(|schema| self.shapes.term([*schema]));
-        excluded.filter(|term| !self.disjoint.case_and_term(case, term)).collect()
+        self.disjoint
+            .overlapping_exclusions(case, case)
+            .into_iter()
+            .map(|schema| self.shapes.term([schema]))
+            .collect()
     }
 
     fn variant_name(&self, case: &Case<'a>, hint: &str, is_body: bool) -> String {
