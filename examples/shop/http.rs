@@ -52,11 +52,11 @@ async fn restock(
     headers: HeaderMap,
     Json(delivery): Json<Delivery>,
 ) -> Answer {
-    execute(&store, &headers, Restock { sku, quantity: delivery.quantity }).await
+    execute(&store, &headers, format!("stock of {sku}"), Restock { sku, quantity: delivery.quantity }).await
 }
 
 async fn place(State(store): State<Store>, headers: HeaderMap, Json(command): Json<Place>) -> Answer {
-    execute(&store, &headers, command).await
+    execute(&store, &headers, format!("order {}", command.order_id), command).await
 }
 
 async fn order(
@@ -69,13 +69,21 @@ async fn order(
 }
 
 /// `Idempotency-Key` makes a request safe to repeat, and `If-Match` names the version that the client saw.
-async fn execute<C: Command<Error: Display>>(store: &Store, headers: &HeaderMap, command: C) -> Answer {
+///
+/// Keys belong to the whole store, and two clients may pick the same one. So a key only counts within its `scope`. With
+/// signed-in users, that would name the user too.
+async fn execute<C: Command<Error: Display>>(
+    store: &Store,
+    headers: &HeaderMap,
+    scope: String,
+    command: C,
+) -> Answer {
     let unusable = |name: &str| Failure(StatusCode::BAD_REQUEST, format!("the {name} header is unusable"));
     let header =
         |name: &str| headers.get(name).map(|value| value.to_str().map_err(|_| unusable(name))).transpose();
     let mut options = CommandOptions::new();
     if let Some(key) = header("Idempotency-Key")? {
-        options = options.idempotency_key(key);
+        options = options.idempotency_key(json!([scope, key]).to_string());
     }
     if let Some(version) = header("If-Match")? {
         options =

@@ -6,7 +6,9 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    commands::{append, export, index, migrate, query, schema, snapshots, stats, subscribers, tail, verify},
+    commands::{
+        append, copy, export, index, migrate, query, schema, snapshots, stats, subscribers, tail, verify,
+    },
     import,
     location::Location,
     terminal::{self, Output},
@@ -55,6 +57,7 @@ enum Command {
     Verify,
     Export(export::Export),
     Import(Box<import::Import>),
+    Copy(copy::Copy),
     #[command(subcommand)]
     Index(index::Index),
     #[command(subcommand)]
@@ -91,6 +94,7 @@ impl Command {
             Self::Verify => verify::run(location, output).await,
             Self::Export(command) => command.run(location, output).await,
             Self::Import(command) => command.run(location).await,
+            Self::Copy(command) => command.run(location).await,
             Self::Index(command) => command.run(location, output).await,
             Self::Schema(command) => command.run(location, output).await,
             Self::Subscribers(command) => command.run(location, output).await,

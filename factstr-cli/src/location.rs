@@ -4,7 +4,6 @@ use std::{cell::RefCell, ffi::OsString, path::Path};
 
 use anyhow::Result;
 use factstr::{ErrorKind, Store};
-use percent_encoding::percent_decode_str;
 
 use crate::exit::usage;
 
@@ -69,11 +68,4 @@ impl Location {
 /// The text, if it is a PostgreSQL URL.
 pub fn postgres_url(text: &std::ffi::OsStr) -> Option<&str> {
     text.to_str().filter(|text| text.starts_with("postgres://") || text.starts_with("postgresql://"))
-}
-
-/// The `schema` parameter of a PostgreSQL URL.
-pub fn schema_of(url: &str) -> Option<String> {
-    let (_, parameters) = url.rsplit('@').next()?.split_once('?')?;
-    let schema = parameters.rsplit('&').find_map(|pair| pair.strip_prefix("schema="))?;
-    Some(percent_decode_str(schema).decode_utf8_lossy().into_owned())
 }

@@ -9,6 +9,7 @@ mod conditional;
 mod errors;
 mod event;
 mod handlers;
+mod manifest;
 mod signature;
 mod state;
 mod tokens;

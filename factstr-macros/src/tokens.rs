@@ -1,6 +1,5 @@
 //! Small pieces of output and of naming that every macro needs.
 
-use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote_spanned};
 use syn::{
@@ -15,10 +14,7 @@ pub(crate) struct Runtime(String);
 
 impl Runtime {
     pub(crate) fn find() -> Self {
-        Self(match crate_name("factstr") {
-            Ok(FoundCrate::Name(name)) => name,
-            Ok(FoundCrate::Itself) | Err(_) => "factstr".to_owned(),
-        })
+        Self(crate::manifest::runtime_name())
     }
 
     /// The path, placed so that an error in an expression that starts with it points at `span`.

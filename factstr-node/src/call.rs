@@ -25,6 +25,8 @@ pub(crate) fn notify<T: ToNapiValue, const WEAK: bool>(callback: &Callback<T, WE
 /// One runtime serves every store and worker thread. It is never shut down, so nothing waits for it at exit.
 pub(crate) fn runtime() -> Result<&'static Runtime> {
     static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+        // Node unloads an addon with the last worker that used it, which would take the code from under these threads.
+        napi::bindgen_prelude::retain_current_module_for_unload_safety();
         let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
         Builder::new_multi_thread().worker_threads(threads).thread_name("factstr").enable_all().build()
     });

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { it } from "node:test";
 import { Worker } from "node:worker_threads";
 import { event, numbers, oneTo, replay } from "./events.mjs";
-import { attempt, packageFolder, script } from "./programs.mjs";
+import { attempt, packageFolder, run, script } from "./programs.mjs";
 import { onEveryStore, onSharedStores } from "./stores.mjs";
 
 function worker(body) {
@@ -125,4 +125,13 @@ onSharedStores(({ open, opening, newLocation }) => {
     }
     assert.deepEqual((await replay(store, "s"))[0], [1]);
   });
+});
+
+it("the addon outlives the only worker that has used it", () => {
+  const body = `const { FactstrMemoryStore } = require(${JSON.stringify(packageFolder)});
+    new FactstrMemoryStore().append([{ event_type: "a", payload: {} }]);`;
+  const program = `const { Worker } = require("node:worker_threads");
+    const work = (then) => new Worker(${JSON.stringify(body)}, { eval: true }).on("exit", () => setTimeout(then, 200));
+    work(() => work(() => console.log("alive")));`;
+  assert.equal(run(process.execPath, ["--eval", program]).stdout, "alive\n");
 });

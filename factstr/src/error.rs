@@ -18,6 +18,19 @@ struct Details {
     kind: ErrorKind,
     message: String,
     cause: Option<Arc<dyn std::error::Error + Send + Sync>>,
+    /// Set where the kind does not tell.
+    blame: Option<Blame>,
+}
+
+/// What a failure is due to. A subscriber only gives up on an event that its own handler is to blame for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Blame {
+    /// The code that made the call, or its input.
+    Caller,
+    /// The database, or contention for it.
+    Outage,
+    /// An event's version, which only other code can read.
+    UnknownVersion,
 }
 
 /// The classes of [`Error`].
@@ -34,7 +47,7 @@ pub enum ErrorKind {
     InvalidInput,
     /// An event with this id is already stored.
     DuplicateEventId,
-    /// The idempotency key was already used for other events.
+    /// The idempotency key was already used for other events, or by a command for another id.
     IdempotencyMismatch,
     /// A hook refused the events. [`Error::downcast_ref`] has its error.
     Refused,
@@ -111,7 +124,7 @@ pub(crate) fn closed() -> Error {
 impl Error {
     /// Makes an error, for use in a [`Backend`](crate::backend::Backend) of your own.
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self(Box::new(Details { kind, message: message.to_string(), cause: None }))
+        Self(Box::new(Details { kind, message: message.to_string(), cause: None, blame: None }))
     }
 
     /// The class of the failure.
@@ -150,6 +163,25 @@ impl Error {
 
     pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
         self.0.message = format!("{context}: {}", self.0.message);
+        self
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(crate) fn with_message(mut self, message: impl fmt::Display) -> Self {
+        self.0.message = message.to_string();
+        self
+    }
+
+    pub(crate) fn blame(&self) -> Blame {
+        use ErrorKind::{Closed, Corrupt, Incompatible, OutcomeUnknown, Storage, Unavailable};
+        self.0.blame.unwrap_or(match self.kind() {
+            Closed | Corrupt | Incompatible | OutcomeUnknown | Storage | Unavailable => Blame::Outage,
+            _ => Blame::Caller,
+        })
+    }
+
+    pub(crate) fn with_blame(mut self, blame: Blame) -> Self {
+        self.0.blame = Some(blame);
         self
     }
 

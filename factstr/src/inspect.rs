@@ -1,10 +1,10 @@
 //! Reading a whole store to find what is wrong with it.
 
-use std::fmt;
+use std::{collections::HashMap, fmt};
 
 use crate::{
     Domain, EventRecord, Store,
-    domain::event_type::Shape,
+    domain::{event_type::EventType, ids},
     error::{ErrorKind, Result},
     store::index_audit::IndexAudit,
 };
@@ -22,6 +22,8 @@ pub struct Inspection {
     pub problems: Vec<Problem>,
     /// How many there are in all.
     pub problem_count: u64,
+    /// What an audit finds [questionable](Domain::warnings) in the domain. These are not problems.
+    pub warnings: Vec<String>,
 }
 
 /// One thing that is wrong.
@@ -56,6 +58,10 @@ pub enum ProblemKind {
     Decode,
     /// The domain has no type for an event.
     UnknownType,
+    /// An event spells an id differently from its type, so that no load finds it.
+    Id,
+    /// The domain's types contradict each other, whatever the log holds.
+    Definition,
 }
 
 impl ProblemKind {
@@ -70,6 +76,8 @@ impl ProblemKind {
             Self::Schema => "schema",
             Self::Decode => "decode",
             Self::UnknownType => "unknown_type",
+            Self::Id => "id",
+            Self::Definition => "definition",
         }
     }
 }
@@ -106,12 +114,17 @@ impl Inspection {
         self.problem_count == 0
     }
 
-    fn note(&mut self, kind: ProblemKind, sequence_number: u64, message: impl fmt::Display) {
+    fn note(
+        &mut self,
+        kind: ProblemKind,
+        sequence_number: impl Into<Option<u64>>,
+        message: impl fmt::Display,
+    ) {
         self.problem_count += 1;
         if self.problems.len() < KEPT {
             self.problems.push(Problem {
                 kind,
-                sequence_number: Some(sequence_number),
+                sequence_number: sequence_number.into(),
                 message: message.to_string(),
             });
         }
@@ -131,6 +144,7 @@ impl Inspection {
 impl fmt::Display for Inspection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.problems.iter().try_for_each(|problem| writeln!(f, "{}", problem.message))?;
+        self.warnings.iter().try_for_each(|warning| writeln!(f, "warning: {warning}"))?;
         write!(f, "events: {}, problems: {}", self.event_count, self.problem_count)
     }
 }
@@ -177,7 +191,7 @@ impl Store {
                 report(done, total);
             }
         };
-        let mut found = self.inspect(head, progress, check).await?;
+        let mut found = self.inspect(Inspection::default(), head, progress, check).await?;
 
         index.weigh_index().await?;
         while let Some(differences) = index.next_differences().await? {
@@ -218,33 +232,43 @@ impl Store {
 
     /// Decodes the whole history with the domain's types, upgrades included, and lists what fails. Run it with
     /// new code against the real store before a deploy. An event type that the domain lacks is listed once.
+    ///
+    /// It also lists events that no load would find by their id, and what [`Domain::catalog`] would refuse.
     pub async fn audit(&self, domain: &Domain) -> Result<Inspection> {
-        let mut unknown = std::collections::HashSet::new();
+        let mut found = Inspection { warnings: domain.warnings(), ..Inspection::default() };
+        for mistake in domain.mistakes() {
+            found.note(ProblemKind::Definition, None, mistake);
+        }
+        let mut readers_by_name = HashMap::new();
         let check = |found: &mut Inspection, record: &EventRecord| {
-            let readers = domain.events.iter().filter(|event| Shape::One(event).includes(record));
-            match readers.max_by_key(|event| event.version).map(|newest| (newest.read)(record)) {
-                Some(Err(error)) => found.note(ProblemKind::Decode, record.sequence_number, error),
-                None if unknown.insert(record.event_type.clone()) => {
-                    let message = format_args!(
-                        "the domain has no type for {}, nor for later events of that name",
-                        record.label()
-                    );
-                    found.note(ProblemKind::UnknownType, record.sequence_number, message);
-                }
-                _ => {}
+            let is_new_name = !readers_by_name.contains_key(&record.event_type);
+            let readers = readers_by_name
+                .entry(record.event_type.clone())
+                .or_insert_with(|| readers_of(domain, record));
+            if readers.is_empty() && is_new_name {
+                let message = format_args!(
+                    "the domain has no type for {}, nor for later events of that name",
+                    record.label()
+                );
+                found.note(ProblemKind::UnknownType, record.sequence_number, message);
+            }
+            if let Err((kind, message)) = readers.iter().try_for_each(|reader| audit_record(reader, record)) {
+                found.note(kind, record.sequence_number, message);
             }
         };
-        self.inspect(self.head().await?.sequence_number(), |_, _| {}, check).await
+        self.inspect(found, self.head().await?.sequence_number(), |_, _| {}, check).await
     }
 
     /// Shows `check` every readable record, and notes those that are missing or unreadable.
     async fn inspect(
         &self,
+        mut found: Inspection,
         head: u64,
         mut progress: impl FnMut(u64, u64),
         mut check: impl FnMut(&mut Inspection, &EventRecord),
     ) -> Result<Inspection> {
-        let (mut found, mut after, mut last) = (Inspection::default(), 0, 0);
+        let mut after = 0;
+        let mut last = 0;
         while after < head {
             for (number, record) in self.salvage(&mut after, head).await? {
                 found.note_gap(last + 1, number - 1);
@@ -258,5 +282,38 @@ impl Store {
         }
         found.note_gap(last + 1, head);
         Ok(found)
+    }
+}
+
+/// The types that must read events of this record's name: the newest, and any that a state or a subscriber takes.
+fn readers_of(domain: &Domain, record: &EventRecord) -> Vec<&'static EventType> {
+    let has_name = |event: &&EventType| event.has_name(&record.event_type);
+    let newest = domain.events.iter().copied().filter(has_name).max_by_key(|event| event.version);
+    let mut readers: Vec<_> =
+        domain.readers.iter().map(|&(_, event)| event).filter(has_name).chain(newest).collect();
+    readers.sort_by_key(|event| (event.type_id)());
+    readers.dedup_by_key(|event| (event.type_id)());
+    readers
+}
+
+fn audit_record(reader: &EventType, record: &EventRecord) -> Result<(), (ProblemKind, String)> {
+    let undecodable = |error: crate::Error| (ProblemKind::Decode, error.to_string());
+    let mut rewritten = (reader.read)(record).map_err(undecodable)?;
+    let Some(own) = reader.chain().find(|link| link.version == record.schema_version) else { return Ok(()) };
+    if own.version != reader.version && own.has_name(&record.event_type) {
+        rewritten = (own.read)(record).map_err(undecodable)?;
+    } else if own.version != reader.version {
+        return Ok(());
+    }
+    match ids::misspelt(own, record, &rewritten).map_err(undecodable)? {
+        None => Ok(()),
+        Some(field) => Err((
+            ProblemKind::Id,
+            format!(
+                "{} spells its id `{field}` differently from `{}`, so no load finds it",
+                record.label(),
+                own.rust_name
+            ),
+        )),
     }
 }

@@ -82,6 +82,7 @@ mod error;
 mod inspect;
 mod log;
 mod macros;
+mod platform;
 mod store;
 mod subscription;
 pub mod testing;

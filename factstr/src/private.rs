@@ -31,3 +31,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub async fn connect(url: &str) -> Result<tokio_postgres::Client> {
     crate::backend::postgres::connect(url).await
 }
+
+/// The `schema` parameter of a PostgreSQL URL, for the command line.
+#[cfg(feature = "postgres")]
+pub fn schema_of(url: &str) -> Result<Option<String>> {
+    crate::backend::postgres::schema_of(url)
+}

@@ -33,6 +33,16 @@ pub fn with(url: &str, parameters: &str) -> String {
     format!("{url}{}{parameters}", if url.contains('?') { '&' } else { '?' })
 }
 
+/// The `host:port` of a URL that has a user.
+pub fn host_of(url: &str) -> &str {
+    url.split_once('@').and_then(|(_, rest)| rest.split('/').next()).expect("a URL with a user and a host")
+}
+
+/// The first URL, with the second's host after its own.
+pub fn with_hosts(first: &str, second: &str) -> String {
+    first.replace(host_of(first), &format!("{},{}", host_of(first), host_of(second)))
+}
+
 impl Place {
     pub async fn new(kind: Kind) -> Self {
         let folder = tempfile::tempdir().unwrap();

@@ -1,4 +1,4 @@
-//! A loopback proxy before PostgreSQL that counts round trips, and cuts or freezes connections on request.
+//! A loopback proxy before PostgreSQL that counts round trips, and cuts, freezes or misanswers connections on request.
 
 use std::sync::{
     Arc,
@@ -23,6 +23,31 @@ pub enum Action {
     Freeze(usize),
     /// The client loses the connection at once, and the server gets the request after this many milliseconds.
     Delay(u64),
+    /// The server acts on it, and the client is told of an error instead, as a pooler would word it.
+    FailAfter {
+        code: &'static str,
+        is_fatal: bool,
+    },
+}
+
+/// One SQLSTATE of each class that an error can have, and each one that the store treats in a way of its own.
+pub const ERROR_CODES: [&str; 50] = [
+    "03000", "08000", "08006", "08007", "08P01", "09000", "0A000", "0B000", "0F000", "0L000", "0P000",
+    "0Z000", "20000", "21000", "22000", "23505", "24000", "25006", "25P02", "25P03", "26000", "27000",
+    "28000", "2B000", "2D000", "2F000", "34000", "38000", "39000", "3B000", "3D000", "3F000", "40001",
+    "40003", "40P01", "42501", "44000", "53100", "53300", "54000", "55P03", "57014", "57P01", "58030",
+    "72000", "F0000", "HV000", "P0001", "XX000", "XX001",
+];
+
+/// The start of the message with which the server says that it is ready for the next request.
+const READY: &[u8] = b"Z\0\0\0\x05";
+
+/// An error with only the fields that the protocol demands.
+fn error_response(code: &str, is_fatal: bool) -> Vec<u8> {
+    let fields =
+        format!("S{}\0C{code}\0Mthe pooler has failed\0\0", if is_fatal { "FATAL" } else { "ERROR" });
+    let ready = if is_fatal { Vec::new() } else { [READY, b"I"].concat() };
+    [b"E", &(fields.len() as u32 + 4).to_be_bytes()[..], fields.as_bytes(), &ready].concat()
 }
 
 pub struct Proxy {
@@ -50,11 +75,7 @@ pub fn binds(request: &[u8], parameters: u8) -> bool {
 
 impl Proxy {
     pub async fn start(url: &str, rule: impl Fn(&[u8]) -> Action + Send + Sync + 'static) -> Self {
-        let server = url
-            .split_once('@')
-            .and_then(|(_, rest)| rest.split('/').next())
-            .expect("a URL with a user and a host")
-            .to_owned();
+        let server = crate::place::host_of(url).to_owned();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = crate::place::with(
             &url.replace(&server, &listener.local_addr().unwrap().to_string()),
@@ -102,6 +123,19 @@ async fn relay(
                         server.write_all(&request[..request.len() - withheld]).await?;
                         return io::copy(&mut server, &mut io::sink()).await.map(drop);
                     }
+                    Action::FailAfter { code, is_fatal } => {
+                        server.write_all(request).await?;
+                        let mut swallowed = Vec::new();
+                        while !swallowed.windows(READY.len()).any(|window| window == READY) {
+                            if server.read_buf(&mut swallowed).await? == 0 {
+                                return Ok(());
+                            }
+                        }
+                        client.write_all(&error_response(code, is_fatal)).await?;
+                        if is_fatal {
+                            return Ok(());
+                        }
+                    }
                     late @ (Action::CutAfter | Action::Delay(_)) => {
                         if let Action::Delay(milliseconds) = late {
                             client.shutdown().await?;
@@ -119,7 +153,7 @@ async fn relay(
                 if answer.is_empty() {
                     return Ok(());
                 }
-                round_trips.fetch_add(answer.windows(5).filter(|window| window == b"Z\0\0\0\x05").count() as u64, Ordering::SeqCst);
+                round_trips.fetch_add(answer.windows(5).filter(|window| *window == READY).count() as u64, Ordering::SeqCst);
                 client.write_all(answer).await?;
             }
         }

@@ -29,12 +29,26 @@ impl Server {
 
     /// `prelude` runs in the server's folder, in the shell that then starts it.
     pub fn start_after(prelude: &str, settings: &[&str]) -> Self {
-        // A short path, since it holds a Unix socket, and one that the unprivileged server can reach.
-        let folder = tempfile::Builder::new().prefix("factstr-server.").tempdir_in("/tmp").unwrap();
-        let mut server = Self { url: String::new(), folder };
+        let mut server = Self::unstarted();
         server.url =
             servers(&format!("set -e; cd \"$2\"\n{prelude}"), "start", server.folder(), settings).unwrap();
         server
+    }
+
+    /// A primary, and a standby that must confirm each of its commits.
+    pub fn start_with_standby() -> [Self; 2] {
+        let primary =
+            Self::start(&["synchronous_standby_names = 'standby'", "wal_retrieve_retry_interval = 100"]);
+        let mut standby = Self::unstarted();
+        standby.url =
+            servers("", "standby", standby.folder(), &[primary.folder().to_str().unwrap()]).unwrap();
+        [primary, standby]
+    }
+
+    fn unstarted() -> Self {
+        // A short path, since it holds a Unix socket, and one that the unprivileged server can reach.
+        let folder = tempfile::Builder::new().prefix("factstr-server.").tempdir_in("/tmp").unwrap();
+        Self { url: String::new(), folder }
     }
 
     pub fn folder(&self) -> &Path {
@@ -43,8 +57,29 @@ impl Server {
 
     /// `immediate` is a crash, with recovery from the WAL.
     pub async fn restart(&self, mode: &'static str) {
+        self.run("restart", mode.to_owned()).await;
+    }
+
+    /// Stops it as a crash would.
+    pub async fn kill(&self) {
+        self.run("stop", String::new()).await;
+    }
+
+    pub async fn promote(&self) {
+        self.run("promote", String::new()).await;
+    }
+
+    /// Replaces a stopped server with a standby of `primary`, at the same URL.
+    pub async fn follow(&self, primary: &Self) {
+        self.run("standby", primary.folder().to_str().unwrap().to_owned()).await;
+    }
+
+    async fn run(&self, action: &'static str, argument: String) {
         let folder = self.folder().to_owned();
-        tokio::task::spawn_blocking(move || servers("", "restart", &folder, &[mode])).await.unwrap().unwrap();
+        tokio::task::spawn_blocking(move || servers("", action, &folder, &[&argument]))
+            .await
+            .unwrap()
+            .unwrap();
     }
 
     /// The URL of a PgBouncer in transaction mode.

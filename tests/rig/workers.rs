@@ -1,7 +1,5 @@
 //! What the tests' child processes do. Each reports on standard output.
 
-use std::time::Duration;
-
 use factstr::{BoxError, ErrorKind, EventFilter, EventQuery, NewEvent, prelude::*};
 use futures_util::future::{join_all, try_join_all};
 use serde_json::json;
@@ -19,11 +17,7 @@ pub async fn run(job: &str, location: &str, seed: u64) -> Result<(), BoxError> {
         "book" => _ = try_join_all((0..4).map(|_| book(&store))).await?,
         "count" => _ = join_all((0..32).map(|_| count(&store))).await,
         "fill" => fill(&store).await,
-        "fault-writer" => faults::writer::run(&store, seed).await?,
-        "fault-model" => {
-            let options = ReadModelOptions::new().lease_duration(Duration::from_millis(400)).batch_size(7);
-            _ = async { store.start_read_model(ledger::Balances, options).await?.ended().await }.await;
-        }
+        "fault-writer" | "fault-subscriber" => faults::work(job, &store, seed).await,
         _ => return Err(format!("no job is called {job}").into()),
     }
     store.close().await;

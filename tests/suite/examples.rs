@@ -161,4 +161,9 @@ async fn the_shop_serves_over_http(place: &Place) {
         (status("o-1"), second.request("/products/tea", "", Value::Null).1),
         (json!("confirmed"), json!({"in_stock": 2, "version": 2}))
     );
+
+    // Other clients happen to pick the same key.
+    for (path, body) in [("/orders", order("o-3", 1)), ("/products/mint/stock", json!({"quantity": 1}))] {
+        assert_eq!(second.request(path, "Idempotency-Key: r-1\r\n", body).1["repeated"], false);
+    }
 }

@@ -7,14 +7,16 @@ use crate::stores::*;
 
 #[cfg(feature = "server-tests")]
 #[tokio::test(flavor = "multi_thread")]
-async fn nothing_is_lost_on_postgres_under_kills_crashes_and_cuts() {
+async fn nothing_is_lost_on_postgres_under_kills_crashes_failovers_and_a_failing_pooler() {
     let summary = faults::run(rig_program(), Kind::Postgres, 20, 1).await.unwrap();
     let faults = [
         summary.writers_killed,
-        summary.model_workers_killed,
+        summary.subscribers_killed,
         summary.server_crashes,
         summary.cuts_before_commit,
         summary.cuts_after_commit,
+        summary.failovers,
+        summary.false_errors,
     ];
     assert!(faults.iter().all(|&count| count > 0) && summary.transfers.acknowledged > 100, "{summary:?}");
 }
@@ -24,29 +26,42 @@ async fn nothing_is_lost_on_sqlite_under_kills_and_the_checker_would_notice() {
     let (evidence, summary) = faults::gather(rig_program(), Kind::Sqlite, 30, 1).await.unwrap();
     let tally = checker::check(&evidence).unwrap();
     assert!(
-        summary.writers_killed > 0 && summary.model_workers_killed > 0 && tally.acknowledged > 100,
+        summary.writers_killed > 0
+            && summary.subscribers_killed > 0
+            && tally.acknowledged > 100
+            && tally.closes > 0,
         "{summary:?} {tally:?}"
     );
 
-    let id = evidence.log[7].metadata.correlation_id().unwrap().to_owned();
+    let places_of = |name: &str| {
+        (0..evidence.log.len()).filter(|&at| evidence.log[at].event_type == name).collect::<Vec<_>>()
+    };
+    let (postings, rewards) = (places_of("posted"), places_of("rewarded"));
+    let id = evidence.log[postings[7]].metadata.correlation_id().unwrap().to_owned();
     let edit = |record: &mut EventRecord, change: fn(&mut Posted)| {
         let mut event = Posted::from_record(record).unwrap();
         change(&mut event);
         record.payload = Payload::encode(&event).unwrap();
     };
-    let last = evidence.log.len() - 2;
+    let last = postings[postings.len() - 1];
     type Damage<'a> = &'a dyn Fn(&mut checker::Evidence);
-    let damages: [(&str, Damage<'_>); 8] = [
+    let damages: [(&str, Damage<'_>); 10] = [
         ("a gap", &|evidence| _ = evidence.log.remove(20)),
         ("is not there", &|evidence| evidence.records.extend(["try lost".into(), "ok lost 8".into()])),
         ("was refused", &|evidence| evidence.records.push(format!("no {id}"))),
         ("stored twice", &|evidence| {
-            (8..10).for_each(|at| evidence.log[at].metadata = Metadata::new().with_correlation_id(&id))
+            postings[8..10]
+                .iter()
+                .for_each(|&at| evidence.log[at].metadata = Metadata::new().with_correlation_id(&id))
         }),
-        ("a condition", &|evidence| edit(&mut evidence.log[20], |event| event.saw += 1)),
+        ("a condition", &|evidence| edit(&mut evidence.log[postings[20]], |event| event.saw += 1)),
         ("not conserved", &|evidence| edit(&mut evidence.log[last], |event| event.cents += 1)),
         ("a read model", &|evidence| evidence.tables[0][0].2 += 1),
         ("SQL", &|evidence| evidence.journal.push("extra".into())),
+        ("rewarded twice", &|evidence| {
+            evidence.log[rewards[1]].payload = evidence.log[rewards[0]].payload.clone()
+        }),
+        ("is missing or undue", &|evidence| evidence.log[rewards[0]].event_type = "lost".into()),
     ];
     for (complaint, damage) in damages {
         let mut damaged = evidence.clone();

@@ -7,6 +7,7 @@ extern crate factstr as event_store;
 #[macro_use]
 mod stores;
 
+mod admission;
 mod appending;
 mod auto_traits;
 mod blocking;
@@ -19,28 +20,38 @@ mod events;
 mod evolution;
 mod examples;
 mod faults;
+mod flaky;
 mod format_1;
+mod giving_up;
 mod hooks;
 #[path = "../renamed/hostile.rs"]
 pub mod hostile;
 mod indexing;
 mod inspecting;
+mod leases;
 mod loading;
 mod logs;
+mod many_ids;
 mod model;
+mod portable_sql;
 #[cfg(feature = "server-tests")]
 mod postgres;
 mod processes;
 mod queries;
+mod reactor_commands;
 mod reactors;
 mod read_models;
 mod replaying;
+mod runtimes;
 mod scenarios;
 mod snapshots;
 mod spy;
 mod sql;
 mod sqlite;
+mod sqlite_files;
+mod stopping;
 mod stored_format;
 mod streams;
 mod units_of_work;
 mod values;
+mod waiting;

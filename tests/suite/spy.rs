@@ -14,6 +14,7 @@ use tokio::sync::watch;
 pub struct Spy {
     inner: Arc<dyn Backend>,
     reads: AtomicUsize,
+    entry_reads: AtomicUsize,
     held: watch::Sender<bool>,
     records_read: AtomicUsize,
     transactions: AtomicUsize,
@@ -25,6 +26,7 @@ impl Spy {
         Self {
             inner,
             reads: 0.into(),
+            entry_reads: 0.into(),
             held: watch::Sender::new(false),
             records_read: 0.into(),
             transactions: 0.into(),
@@ -39,6 +41,10 @@ impl Spy {
 
     pub fn reads(&self) -> usize {
         self.reads.load(Ordering::SeqCst)
+    }
+
+    pub fn entry_reads(&self) -> usize {
+        self.entry_reads.load(Ordering::SeqCst)
     }
 
     /// Makes reads wait until they are released.
@@ -77,6 +83,7 @@ impl Backend for Spy {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>, Error> {
+        self.entry_reads.fetch_add(1, Ordering::SeqCst);
         self.inner.entries(space, keys, limit).await
     }
 

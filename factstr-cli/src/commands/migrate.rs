@@ -4,7 +4,7 @@ use factstr::backend::{postgres, sqlite};
 
 use crate::{
     exit::usage,
-    location::{Location, postgres_url, schema_of},
+    location::{Location, postgres_url},
     terminal::{Output, note},
 };
 
@@ -43,7 +43,8 @@ impl Migrate {
             }
             let sql = match self.dialect.or(url.map(|_| Dialect::Postgres)) {
                 Some(Dialect::Postgres) => {
-                    postgres::setup_sql(url.and_then(schema_of).as_deref().unwrap_or("factstr"))?
+                    let schema = url.map(factstr::__private::schema_of).transpose()?.flatten();
+                    postgres::setup_sql(schema.as_deref().unwrap_or("factstr"))?
                 }
                 _ => sqlite::setup_sql().to_owned(),
             };

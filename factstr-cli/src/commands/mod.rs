@@ -1,6 +1,7 @@
 //! One file for each command but `import`, which has a folder of its own.
 
 pub mod append;
+pub mod copy;
 pub mod export;
 mod filter;
 pub mod index;

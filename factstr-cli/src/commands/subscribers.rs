@@ -12,7 +12,8 @@ const EXAMPLES: &str = "Examples:
   factstr subscribers
   factstr subscribers reset mailer --to 1200
   factstr subscribers dead-letters mailer
-  factstr subscribers retry mailer 1187";
+  factstr subscribers retry mailer 1187
+  factstr subscribers park balances 1200";
 
 const SUBSCRIBERS: &[Column] = &[
     ("NAME", "name"),
@@ -58,12 +59,14 @@ enum Action {
         /// The subscriber
         name: String,
     },
-    /// List the events that reactors gave up on
+    /// List the events that subscribers gave up on
     DeadLetters {
         /// Only those of this subscriber
         name: Option<String>,
     },
-    /// Ask the reactor to try a dead letter again, now or when it next runs
+    /// Get a reactor or a read model past the event that it is stuck at, by making that a dead letter
+    Park(Letter),
+    /// Ask the subscriber to try a dead letter again, now or when it next runs
     Retry(Letter),
     /// Forget a dead letter; the event stays in the log
     Discard(Letter),
@@ -123,6 +126,10 @@ impl Subscribers {
                     letters.extend(store.dead_letters(&subscriber.name).await?);
                 }
                 output.list(DEAD_LETTERS, letters)?;
+            }
+            Action::Park(Letter { name, sequence_number }) => {
+                store.park_event(&name, sequence_number).await?;
+                note(format_args!("{name:?} will park event {sequence_number} when it next fails on it."));
             }
             Action::Retry(Letter { name, sequence_number }) => {
                 store.retry_dead_letter(&name, sequence_number).await?;

@@ -7,10 +7,7 @@ use futures_util::TryStreamExt;
 use tokio_postgres::types::Type;
 
 use super::{Field, Place, Row, sqlite_file::SqliteFile};
-use crate::{
-    json_text::quoted,
-    location::{postgres_url, schema_of},
-};
+use crate::{json_text::quoted, location::postgres_url};
 
 pub enum Database {
     Sqlite(SqliteFile),
@@ -43,7 +40,7 @@ impl Database {
         let mut begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL DateStyle = 'ISO'; \
                          SET LOCAL TimeZone = 'UTC'; SET LOCAL row_security = off;"
             .to_owned();
-        if let Some(schema) = schema_of(url) {
+        if let Some(schema) = factstr::__private::schema_of(url)? {
             begin += &format!("SET LOCAL search_path = {}", identifier(&schema));
         }
         client.batch_execute(&begin).await?;

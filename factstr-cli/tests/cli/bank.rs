@@ -51,11 +51,15 @@ impl Mailer {
 pub async fn run_mailer(folder: &Folder) {
     let deposit = |cents: u64| format!(r#"{{"account":"a-1","cents":{cents}}}"#);
     folder.append(&[("deposited", &deposit(5)), ("deposited", &deposit(13))]);
+    catch_up_mailer(folder, ReactorOptions::new().on_failure(OnFailure::Park).retry(RetryPolicy::never()))
+        .await;
+    folder.append(&[("deposited", &deposit(1))]);
+}
+
+pub async fn catch_up_mailer(folder: &Folder, options: ReactorOptions) {
     let store = folder.open("store.db").await;
-    let options = ReactorOptions::new().on_failure(OnFailure::Park).retry(RetryPolicy::never());
     store.start_reactor(Mailer, options).await.unwrap().caught_up().await.unwrap();
     store.close().await;
-    folder.append(&[("deposited", &deposit(1))]);
 }
 
 /// A catalog in which the `cents` of a deposit have this JSON type.

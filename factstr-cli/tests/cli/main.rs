@@ -5,6 +5,8 @@ mod backups;
 mod bank;
 mod cloudevents;
 mod databases;
+#[cfg(unix)]
+mod files;
 mod folder;
 mod format_1;
 mod mapping;

@@ -70,6 +70,24 @@ async fn a_dead_letter_is_listed_retried_and_discarded() {
 }
 
 #[tokio::test]
+async fn the_event_that_a_subscriber_is_stuck_at_is_parked_on_request() {
+    let folder = Folder::new();
+    bank::run_mailer(&folder).await;
+    folder.append(&[("deposited", r#"{"account":"a-1","cents":13}"#)]);
+    folder.run("subscribers park mailer 2").fails(&["already past"]);
+    folder.run("subscribers park mailer 4").says("will park event 4");
+    bank::catch_up_mailer(&folder, factstr::ReactorOptions::new()).await;
+    assert_eq!(folder.run("subscribers dead-letters mailer").json()[1]["sequence_number"], 4);
+}
+
+#[test]
+fn the_printed_sql_names_the_schema_whatever_else_the_url_holds() {
+    for url in ["postgres://me:a?b@host/db?schema=north", "postgres://host/db?schema=north&user=me@example"] {
+        assert!(Folder::new().run(&format!("migrate --print --store {url}")).ok().contains("\"north\""));
+    }
+}
+
+#[tokio::test]
 async fn pruning_keeps_current_snapshots_unless_told_otherwise() {
     let folder = Folder::new();
     folder.append(&[("deposited", r#"{"account":"a-1","cents":5}"#)]);

@@ -107,3 +107,13 @@ fn every_command_has_an_example_and_a_completion() {
         assert!(completions.contains(command), "{command}");
     }
 }
+
+#[test]
+fn every_released_command_and_flag_is_still_there() {
+    for line in include_str!("../../../tests/released/a9b9994/flags.txt").lines() {
+        let (command, flags) = line.split_once(": ").unwrap();
+        let help = Folder::new().run(&format!("{command} --help")).ok();
+        let offered: Vec<_> = help.split([' ', ',', '\n']).collect();
+        assert!(flags.split(' ').all(|flag| offered.contains(&flag)), "{line}\n{help}");
+    }
+}

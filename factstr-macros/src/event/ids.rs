@@ -18,6 +18,7 @@ pub(super) struct Id {
     /// The type of one id, inside any option or collection.
     element: Type,
     optional: bool,
+    is_list: bool,
 }
 
 impl Id {
@@ -35,7 +36,7 @@ impl Id {
                 .ok()
                 .or_else(|| errors.none(given, "expected the kind of id, as in `#[id(account_id)]`"))
         });
-        let (element, optional) = element(&field.ty, errors);
+        let (element, optional, is_list) = element(&field.ty, errors);
         let serde = SerdeOptions::read("serde", &field.attrs);
         check_options(field, &serde, container, optional, errors);
         let stored = serde.field_name(container, &name, "serialize");
@@ -51,12 +52,13 @@ impl Id {
             names,
             element,
             optional,
+            is_list,
         })
     }
 
     pub(super) fn describe(&self, runtime: &Runtime) -> TokenStream {
-        let Self { kind, names, optional, .. } = self;
-        quote!(#runtime::IdField { kind: #kind, names: &[#(#names),*], optional: #optional })
+        let Self { kind, names, optional, is_list, .. } = self;
+        quote!(#runtime::IdField { kind: #kind, names: &[#(#names),*], optional: #optional, is_list: #is_list })
     }
 }
 
@@ -102,7 +104,8 @@ fn check_options(
 }
 
 /// Looks inside options and one collection. They are told by name, since an id itself may be any type.
-fn element(field: &Type, errors: &mut Errors) -> (Type, bool) {
+/// Gives the type inside, whether there may be none of it, and whether there may be several.
+fn element(field: &Type, errors: &mut Errors) -> (Type, bool, bool) {
     const COLLECTIONS: [&str; 7] =
         ["Vec", "VecDeque", "LinkedList", "HashSet", "BTreeSet", "IndexSet", "BinaryHeap"];
     let (mut kind, mut optional, mut collections) = (tokens::bare(field), false, 0);
@@ -123,7 +126,7 @@ fn element(field: &Type, errors: &mut Errors) -> (Type, bool) {
                 {
                     errors.add(field, "an id is a string, an integer, a UUID or a newtype of one, alone or in an option or a list");
                 }
-                return (kind.clone(), optional);
+                return (kind.clone(), optional, collections > 0);
             }
         };
         (kind, optional, collections) = (tokens::bare(inner), true, collections + u32::from(is_collection));

@@ -1,5 +1,7 @@
 //! Appends whose conditions the index alone can settle, for backends that pay for each round trip.
 
+use std::time::Duration;
+
 use super::IndexRow;
 use crate::{Cursor, EventRecord};
 
@@ -16,6 +18,8 @@ pub struct GuardedGroup {
     pub rows: Vec<IndexRow>,
     /// What must be true of the log as it was before the group.
     pub guards: Vec<Guard>,
+    /// How long the oldest append has waited already. That counts towards the timeouts.
+    pub waited: Duration,
 }
 
 /// A requirement of one append in a [`GuardedGroup`].

@@ -4,13 +4,17 @@ use std::{
     sync::Arc,
 };
 
-use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
+use tokio::{
+    runtime::Handle,
+    sync::{OwnedRwLockWriteGuard, RwLock},
+};
 use uuid::Uuid;
 
 use super::{Backend, IndexRow, Reading, Scan, Selection, Transaction, async_trait};
 use crate::{
     Cursor, EventRecord,
     error::{ErrorKind, Result},
+    platform,
 };
 
 /// The backend behind `memory:`. Clones share their data, so two stores can stand in for two processes.
@@ -31,7 +35,10 @@ impl MemoryBackend {
             return work(&data);
         }
         let shared = self.0.clone();
-        super::detached(async move { work(&*shared.read().await) }).await
+        platform::detached(Handle::current(), |caller| async move {
+            caller.unless_gone(async { work(&*shared.read().await) }).await
+        })
+        .await
     }
 }
 

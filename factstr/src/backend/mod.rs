@@ -6,6 +6,8 @@
 //! With the feature `conformance`, `testing::conformance` holds a backend to this contract.
 
 mod guarded;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod idle;
 mod location;
 mod memory;
 #[cfg(feature = "postgres")]
@@ -13,10 +15,13 @@ pub mod postgres;
 mod scan;
 #[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 mod skim;
+pub(crate) mod sql_text;
 #[cfg(feature = "sqlite")]
 pub mod sqlite;
+#[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+mod tables;
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, time::Duration};
 
 pub use async_trait::async_trait;
 #[doc(hidden)]
@@ -27,11 +32,18 @@ pub use scan::{Reading, Scan, Selection};
 use serde_json::Value;
 #[doc(hidden)]
 pub use skim::Skim;
+#[cfg(feature = "postgres")]
+use tables::NeighbourEntry;
+#[doc(hidden)]
+pub use tables::TableChanges;
 
 use crate::{
     EventRecord,
     error::{Error, ErrorKind, Result},
 };
+
+/// The space, key and value of the entry which says that the user's tables get timestamps with nine digits of fraction.
+pub(crate) const SORTABLE_TIMESTAMPS: (&str, &str, &str) = ("sql", "timestamps", "\"sortable\"");
 
 /// Where a store keeps its data. Implement it with [`macro@async_trait`].
 ///
@@ -65,6 +77,24 @@ pub trait Backend: Send + Sync + 'static {
     }
 
     // The hidden methods are shortcuts of the built-in backends, and no part of the API.
+
+    /// As [`begin`](Self::begin), for a caller who has waited this long already. That counts towards the timeouts.
+    #[doc(hidden)]
+    async fn begin_after_waiting(&self, _waited: Duration) -> Result<Box<dyn Transaction>> {
+        self.begin().await
+    }
+
+    /// As [`begin_unlocked`](Self::begin_unlocked), for a short transaction that must not wait for the user's code.
+    #[doc(hidden)]
+    async fn begin_bookkeeping(&self) -> Result<Option<Box<dyn Transaction>>> {
+        self.begin_unlocked().await
+    }
+
+    /// Whether the user's tables are known to hold no timestamp with fewer than nine digits of fraction.
+    #[doc(hidden)]
+    async fn allows_sortable_timestamps(&self) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The events after `after`, up to `through`; or `None`, to have them read as whole records.
     #[doc(hidden)]
@@ -128,6 +158,24 @@ pub trait Transaction: Send {
         Err(no_sql())
     }
 
+    /// As [`Backend::allows_sortable_timestamps`]. A yes is recorded with the transaction, and holds for good.
+    #[doc(hidden)]
+    async fn allows_sortable_timestamps(&mut self) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Starts noting what happens to the user's tables, if other stores can reach them.
+    #[doc(hidden)]
+    async fn watch_tables(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// What has happened to them since, and the other stores' entries in `space`.
+    #[doc(hidden)]
+    async fn table_changes(&mut self, _space: &str) -> Result<Option<TableChanges>> {
+        Ok(None)
+    }
+
     /// Makes the changes durable. If they may or may not be, fail with [`ErrorKind::OutcomeUnknown`].
     async fn commit(self: Box<Self>) -> Result<()>;
 
@@ -159,18 +207,6 @@ pub struct SqlOutput {
     pub rows: Vec<Vec<Value>>,
     /// How many rows were inserted, updated or deleted.
     pub changed: u64,
-}
-
-/// Runs a read as a task. A future that its caller has stopped polling, as `buffered` does while the loop's body
-/// runs, would keep its connection or its place in a queue, and everyone else would wait for ever.
-pub(crate) async fn detached<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
-    tokio::spawn(work).await.unwrap_or_else(|error| Err(interrupted(error)))
-}
-
-fn interrupted(error: tokio::task::JoinError) -> Error {
-    Error::caused(ErrorKind::Storage, "the work was interrupted", error)
 }
 
 fn no_sql() -> Error {

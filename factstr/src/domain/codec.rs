@@ -7,11 +7,11 @@ use schemars::{JsonSchema, generate::SchemaSettings};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::event_type::EventType;
+use super::{event_type::EventType, ids};
 use crate::{
     EventRecord, NewEvent, Payload,
-    error::{Error, ErrorKind, Result},
-    store::user_code,
+    error::{Blame, Error, ErrorKind, Result},
+    store::{blame, user_code},
 };
 
 pub type ValidatorCell = OnceLock<Result<Validator>>;
@@ -29,7 +29,7 @@ pub trait Stored: Sized + 'static {
 
     /// Reads a record of an older version.
     fn upgrade(record: &EventRecord) -> Result<Self> {
-        Err(undecodable(
+        Err(unknown_version(
             record,
             format_args!(
                 "the oldest version that this code reads is {}; declare the stored one with `#[event(upgrades = ...)]`",
@@ -132,9 +132,10 @@ fn validate<E: Stored>(record: &EventRecord) -> Result<()> {
             .with_kind(ErrorKind::InvalidEvent)
             .context(format_args!("event {name:?} could not be read back"))
     };
-    validator.validate(&record.payload.to_value().map_err(unreadable)?).map_err(|violation| {
+    validator.validate_text(record.payload.as_str()).map_err(|violation| {
         Error::caused(ErrorKind::InvalidEvent, format_args!("event {name:?} breaks its schema"), violation)
     })?;
+    ids::check_usable(E::TYPE, record)?;
     // A schema cannot see a hand-written `Deserialize`, and an event that does not decode would fail every load.
     E::decode(&record.payload).map(drop).map_err(unreadable)
 }
@@ -147,8 +148,8 @@ pub fn decode<E: Stored>(record: &EventRecord) -> Result<E> {
     }
 }
 
-pub fn read<E: Stored>(record: &EventRecord) -> Result<()> {
-    user_code::call("decoding", || decode::<E>(record).map(drop))?
+pub fn read<E: Stored>(record: &EventRecord) -> Result<Payload> {
+    user_code::call("decoding", || decode::<E>(record)?.encode())?
 }
 
 fn decode_version<E: Stored>(record: &EventRecord) -> Result<E> {
@@ -157,7 +158,7 @@ fn decode_version<E: Stored>(record: &EventRecord) -> Result<E> {
             error.context(format_args!("{} does not decode as `{}`", record.label(), E::TYPE.rust_name))
         }),
         std::cmp::Ordering::Less => E::upgrade(record),
-        std::cmp::Ordering::Greater => Err(undecodable(
+        std::cmp::Ordering::Greater => Err(unknown_version(
             record,
             format_args!(
                 "it is newer than version {}, which `{}` reads; deploy code that knows it",
@@ -173,7 +174,7 @@ pub fn upgrade<Old: Stored, New>(
     convert: fn(Old) -> Result<New, String>,
 ) -> Result<New> {
     if record.schema_version > Old::TYPE.version {
-        return Err(undecodable(record, "the chain of upgrades skips that version"));
+        return Err(unknown_version(record, "the chain of upgrades skips that version"));
     }
     convert(decode_version(record)?).map_err(|problem| {
         undecodable(record, format_args!("upgrading from version {} failed: {problem}", Old::TYPE.version))
@@ -196,4 +197,11 @@ pub fn not_one_of(record: &EventRecord, rust_name: &str) -> Error {
 
 pub(super) fn undecodable(record: &EventRecord, reason: impl Display) -> Error {
     ErrorKind::Decode.error(format_args!("cannot read {}: {reason}", record.label()))
+}
+
+/// The event may be fine, and other code may read it, so a subscriber must not give up on it.
+fn unknown_version(record: &EventRecord, reason: impl Display) -> Error {
+    let error = undecodable(record, reason).with_blame(Blame::UnknownVersion);
+    blame::note(&error);
+    error
 }

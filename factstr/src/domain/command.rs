@@ -48,9 +48,9 @@ pub trait Command: Sized + Send + Sync + 'static {
 #[derive(Default)]
 pub struct Selection {
     pub(super) targets: Vec<Target>,
-    parameters: Vec<Range<usize>>,
+    pub(super) parameters: Vec<Range<usize>>,
     /// The first state is the aggregate that the command belongs to.
-    owned: bool,
+    pub(super) owned: bool,
 }
 
 impl Selection {
@@ -77,7 +77,7 @@ impl Selection {
         self.parameters.push(self.parameters.last().map_or(0, |last| last.end)..self.targets.len());
     }
 
-    pub(super) fn of<C: Command>(store: &Store, command: &C) -> Result<Self> {
+    pub(crate) fn of<C: Command>(store: &Store, command: &C) -> Result<Self> {
         store.registry().events(C::EMITS)?;
         let mut selection = Self::default();
         user_code::call("an `#[id(...)]` expression", || command.select(&mut selection))?.map(|()| selection)

@@ -4,7 +4,7 @@ use std::any::TypeId;
 
 use serde_json::Value;
 
-use crate::{EventQuery, EventRecord, NewEvent, error::Result};
+use crate::{EventQuery, EventRecord, NewEvent, Payload, error::Result};
 
 /// One version of one event.
 pub struct EventType {
@@ -19,8 +19,8 @@ pub struct EventType {
     pub field_aliases: &'static [(&'static str, &'static str)],
     pub previous: Option<&'static EventType>,
     pub downgrade: Option<fn(&EventRecord) -> Result<NewEvent>>,
-    /// Fails if the record cannot be read as this type.
-    pub read: fn(&EventRecord) -> Result<()>,
+    /// Reads the record as this type, and gives the payload that the type would write for it.
+    pub read: fn(&EventRecord) -> Result<Payload>,
     pub schema: fn() -> Value,
     pub type_id: fn() -> TypeId,
     pub rust_name: &'static str,
@@ -34,6 +34,8 @@ pub struct IdField {
     pub names: &'static [&'static str],
     /// It is an option or a collection, so an event may have no such id.
     pub optional: bool,
+    /// It is a collection.
+    pub is_list: bool,
 }
 
 /// The events that a Rust type can stand for.

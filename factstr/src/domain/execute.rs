@@ -4,13 +4,15 @@ use std::time::{Duration, Instant};
 
 use tracing::Instrument;
 
-use super::{Command, CommandError, CommandOptions, Event, command::Selection, queue::Turn, slot::Slot};
+use super::{
+    Command, CommandError, CommandOptions, Event, command::Selection, queue::Turn, repeat, slot::Slot,
+};
 use crate::{
     EventRecord, Store,
-    error::{Error, ErrorKind, Result},
-    log::Subject,
+    error::{Blame, Error, ErrorKind, Result},
+    log::KeyIndex,
     store::{
-        Committed,
+        Committed, blame,
         writer::{Prepared, Reservation},
     },
 };
@@ -25,6 +27,7 @@ const QUICK: Duration = Duration::from_millis(20);
 pub struct Executed {
     records: Vec<EventRecord>,
     repeated: bool,
+    ran_sql: bool,
 }
 
 impl Executed {
@@ -47,11 +50,20 @@ impl Executed {
     pub fn is_repeat(&self) -> bool {
         self.repeated
     }
-}
 
-impl From<Committed> for Executed {
-    fn from(Committed { records, repeated }: Committed) -> Self {
-        Self { records, repeated }
+    /// Whether the SQL of the [options](CommandOptions::sql) ran. It only does in the transaction that commits new
+    /// events, so not for a repeat, nor for a command that writes nothing.
+    pub fn ran_sql(&self) -> bool {
+        self.ran_sql
+    }
+
+    pub(super) fn of(committed: Committed, options: &CommandOptions) -> Self {
+        let Committed { records, repeated } = committed;
+        Self { records, repeated, ran_sql: !repeated && options.sql.is_some() }
+    }
+
+    pub(crate) fn repeat_of(records: Vec<EventRecord>) -> Self {
+        Self { records, repeated: true, ran_sql: false }
     }
 }
 
@@ -78,36 +90,38 @@ impl Store {
     /// # Errors
     ///
     /// Those of [`execute`](Self::execute); [`CommandError::WrongVersion`] if the state is not at the expected
-    /// version; and [`CommandError::Invalid`] if the idempotency key belongs to another kind of command.
+    /// version; and [`CommandError::Invalid`] if the idempotency key belongs to another kind of command, or to one
+    /// for other ids.
     pub async fn execute_with<C: Command>(
         &self,
         command: C,
         options: CommandOptions,
     ) -> Result<Executed, CommandError<C::Error>> {
-        let executed = self
-            .run(&command, &options)
-            .instrument(tracing::debug_span!("execute", command = std::any::type_name::<C>()))
-            .await?;
-        match executed.records.first().filter(|_| executed.repeated) {
-            Some(first) if !executed.records.iter().any(|record| C::EMITS.includes(record)) => {
-                let key = options.idempotency_key.unwrap_or_default();
-                let problem = format!(
-                    "the idempotency key {key:?} belongs to another kind of command, which committed {}",
-                    first.label()
-                );
-                Err(ErrorKind::IdempotencyMismatch.error(problem).into())
+        let work = async {
+            let selection = Selection::of(self, &command)?;
+            let executed = self.run(&command, &selection, &options).await?;
+            let needs_check = executed.repeated && !options.trusts_key;
+            if needs_check
+                && Box::pin(selection.own_records(self, &command, &options, &executed.records))
+                    .await?
+                    .is_empty()
+            {
+                return Err(repeat::mismatch(&options, &executed.records).into());
             }
-            _ => Ok(executed),
-        }
+            Ok(executed)
+        };
+        work.instrument(tracing::debug_span!("execute", command = std::any::type_name::<C>())).await
     }
 
     async fn run<C: Command>(
         &self,
         command: &C,
+        selection: &Selection,
         options: &CommandOptions,
     ) -> Result<Executed, CommandError<C::Error>> {
-        let selection = Selection::of(self, command)?;
-        let _turn = Turn::wait(self, &selection.targets, C::EMITS).await;
+        let called_at = Instant::now();
+        let _turn =
+            blame::store_call(async { Ok(Turn::wait(self, &selection.targets, C::EMITS).await) }).await?;
         if let Some(earlier) = self.earlier_result(options).await? {
             return Ok(earlier);
         }
@@ -120,7 +134,7 @@ impl Store {
         let (mut conflicts, mut reservation) = (0, None);
         loop {
             let started = Instant::now();
-            let (prepared, after) = match self.attempt(command, &selection, &slots, options).await {
+            let (mut prepared, after) = match self.attempt(command, selection, &slots, options).await {
                 Ok(Some(write)) => write,
                 // No condition will check this decision, so a read must.
                 unwritten => {
@@ -136,8 +150,12 @@ impl Store {
                 }
             };
             let quick = started.elapsed() < QUICK;
+            prepared.called_at = called_at;
             match self.submit(prepared, reservation.take()).await {
-                Ok(committed) => return Ok(self.settle(committed, &slots, after)),
+                Ok(committed) => {
+                    self.settle(&committed, &slots, after);
+                    return Ok(Executed::of(committed, options));
+                }
                 Err(error) if !is_outdated(&error) => return Err(error.into()),
                 // A stale cache is no contention, and costs no attempt.
                 Err(_) if !current => current = true,
@@ -145,6 +163,8 @@ impl Store {
                     conflicts += 1;
                     tracing::debug!(conflicts, %error, "conflict");
                     if policy.is_exhausted(conflicts) {
+                        // Contention passes, so it is no reason for a reactor to give up on its event.
+                        blame::note(&error.clone().with_blame(Blame::Outage));
                         return Err(error.into());
                     }
                     tokio::time::sleep(policy.pause(conflicts)).await;
@@ -178,18 +198,18 @@ impl Store {
         selection.check_ownership(slots, &prepared.records)?;
         // Folding the stored form before the commit keeps out an event that would fail every later load, and
         // makes a cached state the same as a replayed one.
-        let (events, mut after): (Vec<_>, _) =
-            (prepared.records.iter().map(Subject::new).collect(), slots.to_vec());
+        let mut after = slots.to_vec();
+        let mut index = KeyIndex::default();
         for slot in &mut after {
             slot.context_version = None;
-            slot.fold_matching(&events)?;
+            let own = index.matches(&prepared.records, &slot.matcher)?;
+            slot.fold(own.into_iter().map(|place| &prepared.records[place]))?;
         }
-        drop(events);
         Ok(Some((prepared, after)))
     }
 
     /// Caches the states that a commit has led to. They were folded from records numbered from 1.
-    fn settle(&self, committed: Committed, before: &[Slot], after: Vec<Slot>) -> Executed {
+    fn settle(&self, committed: &Committed, before: &[Slot], after: Vec<Slot>) {
         if let (false, Some(last)) = (committed.repeated, committed.records.last()) {
             let head_before = last.sequence_number - committed.records.len() as u64;
             for (before, mut slot) in before.iter().zip(after) {
@@ -199,7 +219,6 @@ impl Store {
                 self.remember(&mut slot);
             }
         }
-        committed.into()
     }
 
     /// Takes the write lock for a moment, and catches up under it.
@@ -212,7 +231,7 @@ impl Store {
 
     pub(super) async fn earlier_result(&self, options: &CommandOptions) -> Result<Option<Executed>> {
         let Some(key) = &options.idempotency_key else { return Ok(None) };
-        Ok(self.find_commit(key).await?.map(|records| Executed { records, repeated: true }))
+        Ok(self.find_commit(key).await?.map(Executed::repeat_of))
     }
 }
 

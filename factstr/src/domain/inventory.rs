@@ -39,6 +39,8 @@ macro_rules! domain {
 #[derive(Default)]
 pub struct Domain {
     pub(crate) events: Vec<&'static EventType>,
+    /// Each state or subscriber by name, with each event that it reads.
+    pub(crate) readers: Vec<(String, &'static EventType)>,
     components: Vec<Component>,
 }
 
@@ -75,10 +77,19 @@ impl<C: Command> Part<[(); 2]> for C {
 
 impl Domain {
     /// Every version of every event, with its schema, ids and doc comment, and who emits and reads what.
-    /// It is the same on every run. Fails if two types claim one stored name and version.
+    /// It is the same on every run.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Definition`] if two types claim one stored name and version, or if a state or a subscriber cannot
+    /// read a version of its events that the domain has.
     pub fn catalog(&self) -> Result<Catalog> {
-        let registry = Registry::default();
-        self.events.iter().try_for_each(|event| registry.events(Shape::One(event)))?;
+        if let Some(mistake) = self.mistakes().into_iter().next() {
+            return Err(ErrorKind::Definition.error(mistake));
+        }
+        for warning in self.warnings() {
+            tracing::warn!("{warning}");
+        }
         let versions: BTreeMap<_, _> = self
             .events
             .iter()
@@ -87,6 +98,13 @@ impl Domain {
             .collect();
         Catalog::new(versions.into_values().map(describe), self.components.clone())
             .map_err(|error| Error::caused(ErrorKind::Definition, "cannot make the catalog", error))
+    }
+
+    /// A sentence for each way in which the types contradict each other.
+    pub(crate) fn mistakes(&self) -> Vec<String> {
+        let registry = Registry::default();
+        let clash = self.events.iter().find_map(|event| registry.events(Shape::One(event)).err());
+        clash.iter().map(Error::to_string).chain(self.unread_versions()).collect()
     }
 
     fn add_state(&mut self, state: &StateType) {
@@ -99,6 +117,7 @@ impl Domain {
 
     pub(crate) fn add_reader(&mut self, reader: Component, events: Shape) {
         let events = events.types();
+        self.readers.extend(events.iter().map(|&event| (reader.name().to_owned(), event)));
         self.components.push(events.iter().fold(reader, |reader, event| reader.with_reads(event.name)));
         self.events.extend(events);
     }

@@ -113,7 +113,11 @@ impl Store {
         id: impl AsId<S::Id>,
         moment: impl Into<AsOf>,
     ) -> Result<Loaded<S>> {
-        let (moment, (mut slot, mut walks)) = (moment.into(), self.replay(target::<S>(id)?).await?);
+        Ok(Loaded::of(&self.slot_as_of(target::<S>(id)?, moment.into()).await?))
+    }
+
+    pub(super) async fn slot_as_of(&self, target: Target, moment: AsOf) -> Result<Slot> {
+        let (mut slot, mut walks) = self.replay(target).await?;
         let happened = |record: &&EventRecord| match moment {
             AsOf::SequenceNumber(last) => record.sequence_number <= last,
             AsOf::Time(time) => record.occurred_at <= time,
@@ -125,7 +129,7 @@ impl Store {
                 break;
             }
         }
-        Ok(Loaded::of(&slot))
+        Ok(slot)
     }
 
     /// The events of one id, oldest first. To stream a long history, [`read`](Self::read) its [`State::query_for`].

@@ -16,12 +16,14 @@ pub(crate) mod event;
 #[allow(missing_docs)]
 pub(crate) mod event_type;
 mod execute;
+pub(crate) mod ids;
 #[allow(missing_docs)]
 pub(crate) mod inventory;
 pub(crate) mod load;
 mod options;
 mod queue;
 pub(crate) mod registry;
+mod repeat;
 pub(crate) mod slot;
 #[allow(missing_docs)]
 pub(crate) mod snapshot;
@@ -29,6 +31,7 @@ mod snapshot_pruning;
 #[allow(missing_docs)]
 pub(crate) mod state;
 mod unit_of_work;
+mod versions;
 
 pub use command::Command;
 pub use error::{CommandError, WrongVersion};

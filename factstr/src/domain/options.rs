@@ -4,7 +4,8 @@ use futures_util::{FutureExt, future::BoxFuture};
 
 use crate::{Append, BoxError, EventRecord, Metadata, NewEvent, RetryPolicy, Sql};
 
-type RepeatableSql = dyn Fn(Sql, Vec<EventRecord>) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync;
+pub(super) type RepeatableSql =
+    dyn Fn(Sql, Vec<EventRecord>) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync;
 
 /// What can go with a command, for [`Store::execute_with`](crate::Store::execute_with).
 #[derive(Clone, Default)]
@@ -12,9 +13,11 @@ type RepeatableSql = dyn Fn(Sql, Vec<EventRecord>) -> BoxFuture<'static, Result<
 pub struct CommandOptions {
     pub(crate) metadata: Metadata,
     pub(crate) idempotency_key: Option<String>,
+    /// The key already stands for the command's ids, so a commit that has it needs no check.
+    pub(crate) trusts_key: bool,
     pub(super) expected_version: Option<u64>,
     pub(super) retry: Option<RetryPolicy>,
-    sql: Option<Arc<RepeatableSql>>,
+    pub(super) sql: Option<Arc<RepeatableSql>>,
 }
 
 impl CommandOptions {
@@ -30,6 +33,9 @@ impl CommandOptions {
 
     /// Makes the command safe to repeat: if a commit with this key exists, its events are returned and the
     /// handler does not run. A rejection, or a decision to write nothing, does not use the key up.
+    ///
+    /// It is an error if that commit is of another kind of command, or for other ids. So if the command creates
+    /// something, take its id from the caller or derive it from the key.
     pub fn idempotency_key(self, key: impl Into<String>) -> Self {
         Self { idempotency_key: Some(key.into()), ..self }
     }
@@ -45,7 +51,10 @@ impl CommandOptions {
         Self { retry: Some(policy), ..self }
     }
 
-    /// Runs SQL in the transaction that commits the events, if there are any. See [`Append::sql`].
+    /// Runs SQL in the transaction that commits the events. See [`Append::sql`].
+    ///
+    /// It does not run if the command writes no events or is a repeat; [`Executed::ran_sql`](crate::Executed::ran_sql)
+    /// tells.
     pub fn sql<F>(self, work: impl Fn(Sql, Vec<EventRecord>) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), BoxError>> + Send + 'static,

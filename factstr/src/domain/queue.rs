@@ -17,7 +17,7 @@ use super::{
     event_type::Shape,
     slot::{Key, Target},
 };
-use crate::Store;
+use crate::{Store, platform};
 
 /// A line that has not moved for this long is left. Its front may be a future that nobody polls, or the very
 /// handler that is waiting.
@@ -34,7 +34,7 @@ impl Line {
         let mut waiting = std::pin::pin!(self.front.clone().lock_owned());
         loop {
             let turns = self.turns.load(Ordering::Relaxed);
-            if let Ok(front) = tokio::time::timeout(STUCK, &mut waiting).await {
+            if let Some(front) = platform::timeout(STUCK, &mut waiting).await {
                 self.turns.fetch_add(1, Ordering::Relaxed);
                 return Some(front);
             }

@@ -17,6 +17,8 @@ use super::{
 use crate::{
     Store,
     error::{ErrorKind, Result},
+    platform,
+    store::blame,
 };
 
 const INDEXING_WAIT: Duration = Duration::from_secs(2);
@@ -113,9 +115,9 @@ impl Store {
         let fields: BTreeSet<_> = state.id_fields().into_keys().flatten().collect();
         // The index only makes loads faster, so neither a held lock nor a role that may not write stops one.
         let indexing = self.index_soon(fields.into_iter().map(str::to_owned).collect());
-        match tokio::time::timeout(INDEXING_WAIT, indexing).await {
-            Ok(Ok(())) => {}
-            Ok(Err(error)) if error.kind() == ErrorKind::Storage => {
+        match blame::unnoted(platform::timeout(INDEXING_WAIT, indexing)).await {
+            Some(Ok(())) => {}
+            Some(Err(error)) if error.kind() == ErrorKind::Storage => {
                 tracing::warn!(state = state.name, %error, "cannot index the ids; loads will scan");
             }
             // The next load tries again.

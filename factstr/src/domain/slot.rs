@@ -98,16 +98,6 @@ impl Slot {
         Ok(())
     }
 
-    /// Folds in those of the events that are this state's own.
-    pub(super) fn fold_matching(&mut self, events: &[Subject<'_>]) -> Result<()> {
-        for event in events {
-            if self.matcher.matches(event)? {
-                self.fold([event.record()])?;
-            }
-        }
-        Ok(())
-    }
-
     /// The query looks for the id in the fields of every version. A field that one version uses for the id
     /// may mean something else in another, so the record's own version has the last word.
     pub(super) fn belongs(&self, record: &EventRecord) -> Result<bool> {

@@ -16,6 +16,7 @@ use crate::{
     error::{ErrorKind, Result},
     log::keys,
     store::{
+        blame,
         entries::{self, Space},
         user_code,
     },
@@ -151,7 +152,7 @@ pub(super) async fn restore(store: &Store, empty: Slot) -> Slot {
         }))
     };
     // serde's message could quote the state, so only the kind of failure is logged.
-    let found = read.await.inspect_err(
+    let found = blame::unnoted(read).await.inspect_err(
         |error| tracing::warn!(state = empty.target.kind.name, cause = ?error.kind(), "ignoring a snapshot"),
     );
     found.ok().flatten().unwrap_or(empty)
@@ -197,7 +198,7 @@ pub(crate) fn save_in_background(store: &Store, slot: &mut Slot) {
     }
     slot.saved_version = slot.version;
     let (owned, slot) = (store.clone(), slot.clone());
-    store.spawn(async move {
+    store.spawn_own(async move {
         if let Err(error) = save(&owned, &slot).await {
             tracing::warn!(state = slot.target.kind.name, error = error.redacted(), "no snapshot was saved");
         }

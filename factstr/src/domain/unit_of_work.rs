@@ -6,7 +6,7 @@ use std::{
 use super::{
     AsId, Command, CommandError, CommandOptions, Executed, Loaded, State,
     command::Selection,
-    load,
+    load, repeat,
     slot::{Key, Slot, Target},
 };
 use crate::{
@@ -42,7 +42,16 @@ pub struct UnitOfWork {
     records: Vec<EventRecord>,
     routes: Routes,
     /// The commit that already has the idempotency key.
-    earlier: Option<Executed>,
+    earlier: Option<Earlier>,
+}
+
+/// The commit that a unit repeats, and how well the commands that were offered since account for it.
+struct Earlier {
+    executed: Executed,
+    /// The places of its records that one of those commands could have written.
+    explained: BTreeSet<usize>,
+    /// One of those commands could have written none of them.
+    has_stranger: bool,
 }
 
 impl Store {
@@ -53,7 +62,8 @@ impl Store {
 
     /// As [`unit_of_work`](Self::unit_of_work), with options for the whole commit. An expected version is the
     /// first command's, and the retry policy is not used. If the idempotency key has been used, staging does
-    /// nothing and the commit returns the earlier result.
+    /// nothing and the commit returns the earlier result, or [`ErrorKind::IdempotencyMismatch`] if that is for other
+    /// commands or ids.
     pub fn unit_of_work_with(&self, options: CommandOptions) -> UnitOfWork {
         UnitOfWork {
             store: self.clone(),
@@ -73,10 +83,10 @@ impl UnitOfWork {
     /// Decides a command and stages its events. If it fails, the events staged before it stay.
     pub async fn execute<C: Command>(&mut self, command: C) -> Result<(), CommandError<C::Error>> {
         if self.earlier.is_some() || self.read.is_empty() && self.is_repeat().await? {
-            return Ok(());
+            return Ok(self.compare_with_earlier(&command).await?);
         }
         match self.stage(&command).await {
-            Err(_) if self.is_repeat().await? => Ok(()),
+            Err(_) if self.is_repeat().await? => Ok(self.compare_with_earlier(&command).await?),
             Err(error @ (CommandError::Rejected(_) | CommandError::WrongVersion(_))) => {
                 self.confirm().await.map_err(Into::into).and(Err(error))
             }
@@ -96,19 +106,50 @@ impl UnitOfWork {
     ///
     /// [`ErrorKind::Conflict`] if one has: begin a new unit and stage the commands again. Otherwise those of
     /// [`Store::append_with`].
-    pub async fn commit(self) -> Result<Executed> {
-        if let Some(earlier) = self.earlier {
-            return Ok(earlier);
+    pub async fn commit(mut self) -> Result<Executed> {
+        let executed = match &self.earlier {
+            Some(earlier) => earlier.executed.clone(),
+            None if self.events.is_empty() => {
+                self.confirm().await?;
+                self.store.earlier_result(&self.options).await?.unwrap_or_default()
+            }
+            None => {
+                let append = self.options.append(std::mem::take(&mut self.events));
+                let prepared =
+                    self.store.prepare(append, self.read.iter().map(Slot::condition).collect()).await?;
+                Executed::of(self.store.submit(prepared, None).await?, &self.options)
+            }
+        };
+        if executed.is_repeat() && !self.could_have_written(executed.records())? {
+            return Err(repeat::mismatch(&self.options, executed.records()));
         }
-        if self.events.is_empty() {
-            self.confirm().await?;
-            return Ok(self.store.earlier_result(&self.options).await?.unwrap_or_default());
+        Ok(executed)
+    }
+
+    async fn compare_with_earlier<C: Command>(&mut self, command: &C) -> Result<()> {
+        let Some(earlier) = &mut self.earlier else { return Ok(()) };
+        let selection = Selection::of(&self.store, command)?;
+        let own =
+            selection.own_records(&self.store, command, &self.options, earlier.executed.records()).await?;
+        earlier.has_stranger |= own.is_empty();
+        earlier.explained.extend(own);
+        Ok(())
+    }
+
+    /// Whether the commit that has the unit's idempotency key can be this unit's.
+    fn could_have_written(&self, commit: &[EventRecord]) -> Result<bool> {
+        let states = self.read.iter().zip(&self.staged);
+        let changed: Vec<_> =
+            states.filter(|(read, staged)| staged.version > read.version).map(|(read, _)| read).collect();
+        // The key was taken while events were staged, and those show what a twin would have written.
+        if !changed.is_empty() {
+            return repeat::touches_any(changed, commit);
         }
-        let prepared = self
-            .store
-            .prepare(self.options.append(self.events), self.read.iter().map(Slot::condition).collect())
-            .await?;
-        Ok(self.store.submit(prepared, None).await?.into())
+        // A command may have written nothing the first time, and the caller may offer fewer now.
+        Ok(self
+            .earlier
+            .as_ref()
+            .is_none_or(|earlier| !earlier.has_stranger || earlier.explained.len() == commit.len()))
     }
 
     async fn stage<C: Command>(&mut self, command: &C) -> Result<(), CommandError<C::Error>> {
@@ -175,7 +216,9 @@ impl UnitOfWork {
     }
 
     async fn is_repeat(&mut self) -> Result<bool> {
-        self.earlier = self.store.earlier_result(&self.options).await?;
+        let executed = self.store.earlier_result(&self.options).await?;
+        self.earlier =
+            executed.map(|executed| Earlier { executed, explained: BTreeSet::new(), has_stranger: false });
         Ok(self.earlier.is_some())
     }
 }
@@ -183,7 +226,9 @@ impl UnitOfWork {
 /// Staged events have no sequence numbers yet, so the context version stays as it was read.
 fn fold_staged(slot: &mut Slot, event: &Subject<'_>) -> Result<()> {
     let context_version = slot.context_version;
-    slot.fold_matching(std::slice::from_ref(event))?;
+    if slot.matcher.matches(event)? {
+        slot.fold([event.record()])?;
+    }
     slot.context_version = context_version;
     Ok(())
 }

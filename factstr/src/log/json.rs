@@ -18,8 +18,8 @@ pub(super) enum Node<'a> {
 }
 
 /// Two scalars are equal exactly when they are the same JSON value.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Scalar<'a> {
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Scalar<'a> {
     Null,
     Bool(bool),
     /// As [`canonical_number`] spells it.

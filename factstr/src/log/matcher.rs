@@ -1,49 +1,13 @@
 //! The one definition of which events a query matches, and of the keys that can find them.
 
-use std::sync::{Arc, OnceLock};
-
-use serde_json::value::RawValue;
+use std::sync::Arc;
 
 use super::{
-    EventFilter, EventRecord,
+    EventFilter, Subject,
     json::{Node, Scalar},
     keys, wellformed,
 };
 use crate::error::{Error, ErrorKind, Result};
-
-/// A record whose payload is opened at most once, however many matchers look at it.
-pub(crate) struct Subject<'a> {
-    record: &'a EventRecord,
-    root: OnceLock<Result<Node<'a>>>,
-}
-
-impl<'a> Subject<'a> {
-    pub(crate) fn new(record: &'a EventRecord) -> Self {
-        Self { record, root: OnceLock::new() }
-    }
-
-    pub(crate) fn record(&self) -> &'a EventRecord {
-        self.record
-    }
-
-    pub(super) fn root(&self) -> Result<&Node<'a>> {
-        self.root.get_or_init(|| self.parse(self.record.payload.as_str())).as_ref().map_err(Error::clone)
-    }
-
-    pub(super) fn open(&self, part: &'a RawValue) -> Result<Node<'a>> {
-        self.parse(part.get())
-    }
-
-    fn parse(&self, text: &'a str) -> Result<Node<'a>> {
-        Node::parse(text).map_err(|error| {
-            Error::caused(
-                ErrorKind::Corrupt,
-                format_args!("the payload of {} is not JSON", self.record.label()),
-                error,
-            )
-        })
-    }
-}
 
 pub(crate) enum Matcher {
     /// Any of the filters. Unlike in a query, an empty list matches nothing.
@@ -99,18 +63,8 @@ impl Matcher {
     pub(crate) fn matches(&self, event: &Subject<'_>) -> Result<bool> {
         match self {
             Self::Filters(filters) => any(filters, |filter| filter.matches(event)),
-            Self::IdempotencyKey(key) => Ok(event.record.idempotency_key.as_ref() == Some(key)),
+            Self::IdempotencyKey(key) => Ok(event.record().idempotency_key.as_ref() == Some(key)),
         }
-    }
-
-    /// The last of `events` that matches.
-    pub(crate) fn last_match<'a>(&self, events: &[Subject<'a>]) -> Result<Option<&'a EventRecord>> {
-        for event in events.iter().rev() {
-            if self.matches(event)? {
-                return Ok(Some(event.record));
-            }
-        }
-        Ok(None)
     }
 
     pub(crate) fn plan(&self, indexed: impl Fn(&str) -> bool) -> Plan<'_> {
@@ -147,7 +101,7 @@ impl Filter {
     }
 
     fn matches(&self, event: &Subject<'_>) -> Result<bool> {
-        if self.types.as_ref().is_some_and(|types| !types.contains(&event.record.event_type)) {
+        if self.types.as_ref().is_some_and(|types| !types.contains(&event.record().event_type)) {
             return Ok(false);
         }
         match &self.predicates {

@@ -96,6 +96,9 @@ impl EventRecord {
         if self.schema_version == 0 {
             return Err(ErrorKind::InvalidEvent.error("schema versions start at 1"));
         }
+        if !self.occurred_at.is_in_range() {
+            return Err(ErrorKind::InvalidEvent.error("`occurred_at` is outside the years 0 to 9999"));
+        }
         if let Some(key) = &self.idempotency_key {
             limits::check_name("idempotency key", key)?;
         }

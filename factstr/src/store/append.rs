@@ -5,14 +5,14 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use super::{
-    Draft, Sql, Store,
+    Draft, Sql, Store, blame,
     writer::{Outcome, Prepared, Reservation, SqlWork},
 };
 use crate::{
     BoxError, Cursor, EventQuery, EventRecord, NewEvent,
     error::{ErrorKind, Result},
     limits,
-    log::{Matcher, Subject},
+    log::{KeyIndex, Matcher},
 };
 
 /// Where an append landed.
@@ -209,14 +209,11 @@ impl Store {
         commit: &[EventRecord],
     ) {
         let Some(last) = commit.last().filter(|_| !queries.is_empty()) else { return };
-        let events: Vec<_> = commit.iter().map(Subject::new).collect();
+        let mut index = KeyIndex::default();
         for ((query, expected), matcher) in queries.iter().zip(matchers) {
-            if let Ok(own) = matcher.last_match(&events) {
-                self.0.proofs.record(
-                    query,
-                    own.map(|record| record.sequence_number).or(*expected),
-                    last.cursor(),
-                );
+            if let Ok(own) = index.matches(commit, matcher) {
+                let version = own.last().map(|&place| commit[place].sequence_number).or(*expected);
+                self.0.proofs.record(query, version, last.cursor());
             }
         }
     }
@@ -265,7 +262,8 @@ impl Store {
         prepared: Prepared,
         reservation: Option<Reservation>,
     ) -> Result<Committed> {
-        match self.0.writer.append(prepared, reservation).await {
+        self.refuse_reentry()?;
+        match blame::store_call(self.0.writer.append(prepared, reservation)).await {
             Ok(Outcome::Stored(records)) => Ok(Committed { records, repeated: false }),
             Ok(Outcome::Repeats(first)) => {
                 Ok(Committed { records: self.commit_from(*first).await?, repeated: true })

@@ -28,6 +28,8 @@ pub(crate) struct Config {
     pub(crate) retry: RetryPolicy,
     pub(crate) poll_interval: Duration,
     pub(crate) sql_timeout: Duration,
+    pub(crate) handler_timeout: Option<Duration>,
+    pub(crate) drain_timeout: Option<Duration>,
 }
 
 impl Config {
@@ -65,6 +67,8 @@ impl Default for StoreBuilder {
             retry: RetryPolicy::default(),
             poll_interval: Duration::from_millis(100),
             sql_timeout: OpenOptions::default().sql_timeout,
+            handler_timeout: None,
+            drain_timeout: None,
         };
         Self { config, open: OpenOptions::default() }
     }
@@ -125,7 +129,7 @@ impl StoreBuilder {
         self
     }
 
-    /// How often an idle subscriber looks for events that nothing announced; 100 ms unless set.
+    /// How often the store looks for events that nothing announced, while it has subscribers; 100 ms unless set.
     pub fn poll_interval(mut self, interval: Duration) -> Self {
         self.config.poll_interval = interval.max(Duration::from_millis(1));
         self
@@ -137,7 +141,22 @@ impl StoreBuilder {
         Self { open: self.open.sql_timeout(timeout), ..self }
     }
 
-    /// How long an append waits for another process's write lock; 60 seconds unless set.
+    /// How long one call of a reactor's or a stream's handler may take; no limit unless set. After that its future is
+    /// dropped, and it has failed with [`ErrorKind::Timeout`]. A read model's handler has the
+    /// [`sql_timeout`](Self::sql_timeout).
+    pub fn handler_timeout(mut self, timeout: Duration) -> Self {
+        self.config.handler_timeout = Some(timeout);
+        self
+    }
+
+    /// How long [`Store::close`] and [`Subscription::stop`](crate::Subscription::stop) let a delivery in flight go on;
+    /// no limit unless set. After that the handler's future is dropped, and the event comes again at the next start.
+    pub fn drain_timeout(mut self, timeout: Duration) -> Self {
+        self.config.drain_timeout = Some(timeout);
+        self
+    }
+
+    /// How long an append waits for another process's write lock, counted from its call; 60 seconds unless set.
     pub fn lock_timeout(self, timeout: Duration) -> Self {
         Self { open: self.open.lock_timeout(timeout), ..self }
     }

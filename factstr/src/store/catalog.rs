@@ -61,7 +61,7 @@ impl Rules {
     fn check_content(&self, (event_type, version, payload): (&str, u32, &Payload)) -> Result<()> {
         let context =
             format_args!("event {event_type:?} version {version} does not fit the registered catalog");
-        match self.validator.validate(event_type, version, &payload.to_value()?) {
+        match self.validator.validate_text(event_type, version, payload.as_str()) {
             Err(Mismatch::UnknownType) if !self.registration.strict => Ok(()),
             Err(Mismatch::Violation(violation)) => {
                 Err(Error::caused(ErrorKind::InvalidEvent, context, violation))

@@ -1,8 +1,10 @@
 //! JSON values kept beside the log, by space and key.
 
+use std::ops::RangeInclusive;
+
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Store, tx::Tx};
+use super::{Store, blame, tx::Tx};
 use crate::error::{Error, ErrorKind, Result};
 
 /// The names are stored.
@@ -22,7 +24,16 @@ impl Space {
     }
 
     pub(crate) async fn text(self, store: &Store, key: &str) -> Result<Option<String>> {
-        Ok(store.core().backend()?.entries(self.0, key..=key, 1).await?.pop().map(|(_, value)| value))
+        Ok(self.page(store, key..=key, 1).await?.pop().map(|(_, value)| value))
+    }
+
+    async fn page(
+        self,
+        store: &Store,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        blame::store_call(async { store.core().backend()?.entries(self.0, keys, limit).await }).await
     }
 
     pub(crate) async fn get<T: DeserializeOwned>(self, store: &Store, key: &str) -> Result<Option<T>> {
@@ -34,17 +45,28 @@ impl Space {
         self,
         store: &Store,
         prefix: &str,
+        visit: impl FnMut(String, String) -> Result<()>,
+    ) -> Result<()> {
+        let end = format!("{prefix}{}", char::MAX.to_string().repeat(crate::limits::MAX_NAME_BYTES / 4));
+        self.for_each_between(store, prefix, &end, visit).await
+    }
+
+    /// As [`for_each`](Self::for_each), for the keys from `first` up to and including `last`.
+    pub(crate) async fn for_each_between(
+        self,
+        store: &Store,
+        first: &str,
+        last: &str,
         mut visit: impl FnMut(String, String) -> Result<()>,
     ) -> Result<()> {
         const PAGE: usize = 256;
-        let end = format!("{prefix}{}", char::MAX.to_string().repeat(crate::limits::MAX_NAME_BYTES / 4));
-        let mut from = prefix.to_owned();
+        let mut from = first.to_owned();
         loop {
-            let page = store.core().backend()?.entries(self.0, from.as_str()..=end.as_str(), PAGE).await?;
+            let page = self.page(store, from.as_str()..=last, PAGE).await?;
             // Keys hold no NUL, so this is the least key after the last one.
             let next = page.last().filter(|_| page.len() == PAGE).map(|(key, _)| format!("{key}\u{1}"));
             page.into_iter().try_for_each(|(key, text)| visit(key, text))?;
-            let Some(next) = next else { return Ok(()) };
+            let Some(next) = next.filter(|next| next.as_str() <= last) else { return Ok(()) };
             from = next;
         }
     }

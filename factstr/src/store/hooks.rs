@@ -1,9 +1,9 @@
 use futures_util::future::BoxFuture;
 
-use super::{Condition, Core, QueryResult, Store, user_code};
+use super::{Condition, Core, QueryResult, Store, blame, user_code};
 use crate::{
     BoxError, EventQuery, EventRecord, NewEvent,
-    error::{Error, ErrorKind, Result},
+    error::{Blame, Error, ErrorKind, Result},
 };
 
 pub(super) type BeforeAppend =
@@ -13,7 +13,8 @@ pub(super) type AfterCommit = Box<dyn Fn(&[EventRecord]) + Send + Sync>;
 /// The events of an append, as a [`before_append`](crate::StoreBuilder::before_append) hook gets them.
 ///
 /// The hook returns the draft to go on, or an error to refuse it. Hooks run in the order they were added,
-/// before validation, outside the write lock, and again whenever a command is retried.
+/// before validation, outside the write lock, and again whenever a command is retried. If the hook fails
+/// because its read did, the append fails with that read's kind of error, such as [`ErrorKind::Unavailable`].
 ///
 /// ```
 /// use factstr::{ErrorKind, NewEvent, Store};
@@ -66,11 +67,25 @@ impl Draft {
 
     pub(super) async fn through_hooks(mut self, core: &Core) -> Result<Self> {
         for hook in &core.config.before_append {
-            self = user_code::run("a before_append hook", async { hook(self).await })
-                .await?
-                .map_err(|cause| Error::caused(ErrorKind::Refused, "a hook refused the append", cause))?;
+            let (result, store_failure) =
+                blame::track(user_code::run("a before_append hook", async { hook(self).await })).await;
+            self = result?.map_err(|cause| hook_error(cause, store_failure))?;
         }
         Ok(self)
+    }
+}
+
+/// A hook that the store has let down has not judged the events, so its error is no refusal.
+fn hook_error(cause: BoxError, store_failure: Option<Error>) -> Error {
+    let failures = cause.downcast_ref::<Error>().into_iter().chain(&store_failure);
+    let outage = failures.filter(|failure| failure.blame() == Blame::Outage).map(Error::kind).next();
+    match outage {
+        None => Error::caused(ErrorKind::Refused, "a hook refused the append", cause),
+        // Whatever became of the hook's own call, this append has not been sent.
+        Some(ErrorKind::OutcomeUnknown | ErrorKind::Timeout | ErrorKind::Conflict | ErrorKind::Sql) => {
+            Error::caused(ErrorKind::Unavailable, "a hook could not use the store", cause)
+        }
+        Some(kind) => Error::caused(kind, "a hook could not use the store", cause),
     }
 }
 

@@ -58,7 +58,7 @@ impl Store {
         for field in fields {
             if !self.backfill_chunk(&field).await? {
                 let store = self.clone();
-                self.spawn(async move {
+                self.spawn_own(async move {
                     if let Some(Err(error)) =
                         store.closing().run_until_cancelled(store.backfill(&field)).await
                     {

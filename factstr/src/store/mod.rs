@@ -1,9 +1,11 @@
 //! The [`Store`]: appends, reads and the index, written once above the backend.
 
 mod append;
+pub(crate) mod blame;
 mod builder;
 mod catalog;
 pub(crate) mod entries;
+mod growth;
 mod hooks;
 mod index;
 pub(crate) mod index_audit;
@@ -13,6 +15,7 @@ mod read_group;
 mod retry;
 mod settings;
 mod sql;
+mod sql_parameters;
 mod sql_row;
 mod transfer;
 pub(crate) mod tx;
@@ -26,9 +29,10 @@ use std::{
     ffi::OsStr,
     fmt,
     sync::{
-        Arc, Once,
+        Arc,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 
 pub use append::{Append, AppendResult};
@@ -42,7 +46,7 @@ use parking_lot::{Mutex, RwLock};
 pub use read::{QueryResult, RecordStream};
 pub use retry::RetryPolicy;
 pub use sql::Sql;
-use tokio::sync::{OnceCell, watch};
+use tokio::sync::OnceCell;
 use tokio_util::{
     sync::{CancellationToken, DropGuard},
     task::TaskTracker,
@@ -50,9 +54,13 @@ use tokio_util::{
 
 use crate::{
     Timestamp,
-    backend::Backend,
+    backend::{Backend, SORTABLE_TIMESTAMPS},
     error::{Result, closed},
+    platform,
 };
+
+/// How long a bounded [`Store::close`] goes on after its drain timeout, to free leases and commit what is waiting.
+const CLOSING_GRACE: Duration = Duration::from_secs(2);
 
 /// One append-only log, with everything that reads and writes it. Clones share one writer and one cache,
 /// so open it once and clone it freely.
@@ -84,7 +92,6 @@ struct Inner {
     closing: CancellationToken,
     _close_on_drop: DropGuard,
     closed: OnceCell<()>,
-    listening: Once,
     extensions: RwLock<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -98,7 +105,9 @@ pub(crate) struct Core {
     settings: RwLock<Arc<settings::Settings>>,
     rules: Mutex<Option<Arc<catalog::Rules>>>,
     warned_fields: Mutex<HashSet<String>>,
-    grown: watch::Sender<()>,
+    growth: growth::Growth,
+    /// Whether the store was on record, when it was opened, as writing timestamps that sort into the user's tables.
+    sorts_timestamps: bool,
     pub(crate) inline: RwLock<Vec<Arc<dyn writer::Inline>>>,
 }
 
@@ -137,6 +146,8 @@ impl Store {
 
     async fn start(backend: Arc<dyn Backend>, config: builder::Config) -> Result<Self> {
         let settings = settings::Settings::parse(backend.read(&[]).await?.settings)?;
+        let (space, key, _) = SORTABLE_TIMESTAMPS;
+        let sorts_timestamps = !backend.entries(space, key..=key, 1).await?.is_empty();
         let core = Arc::new(Core {
             read_groups: read_group::ReadGroups::new(backend.clone()),
             backend,
@@ -145,7 +156,8 @@ impl Store {
             settings: RwLock::new(Arc::new(settings)),
             rules: Mutex::default(),
             warned_fields: Mutex::default(),
-            grown: watch::Sender::new(()),
+            growth: growth::Growth::default(),
+            sorts_timestamps,
             inline: RwLock::default(),
         });
         let closing = CancellationToken::new();
@@ -157,7 +169,6 @@ impl Store {
             _close_on_drop: closing.clone().drop_guard(),
             closing,
             closed: OnceCell::new(),
-            listening: Once::new(),
             extensions: RwLock::default(),
         })))
     }
@@ -172,20 +183,30 @@ impl Store {
     /// [`ErrorKind::Closed`](crate::ErrorKind::Closed).
     ///
     /// Acknowledged appends are durable without it. Called from a subscriber's handler, it starts the
-    /// closing and returns at once.
+    /// closing and returns at once. With a [`drain_timeout`](StoreBuilder::drain_timeout), it returns at most two
+    /// seconds after that, whatever is left to do.
     pub async fn close(&self) {
+        self.0.closing.cancel();
         let store = self.clone();
-        let finished = tokio::spawn(async move {
+        let finished = platform::shared_runtime().spawn(async move {
             let steps = || async {
-                store.0.closing.cancel();
                 store.0.tasks.close();
                 store.0.tasks.wait().await;
                 store.0.writer.drain().await;
             };
             store.0.closed.get_or_init(steps).await;
         });
-        if !self.is_in_background_task() && !self.0.writer.is_current_thread() {
+        if self.is_in_background_task() || self.is_in_transaction() {
+            return;
+        }
+        let Some(drain_timeout) = self.core().config.drain_timeout else {
             _ = finished.await;
+            return;
+        };
+        if platform::timeout(drain_timeout.saturating_add(CLOSING_GRACE), finished).await.is_none() {
+            tracing::warn!("the store has not closed in time; it goes on closing in the background");
+            self.core().closed.store(true, Ordering::Release);
+            self.0.writer.refuse_more();
         }
     }
 
@@ -207,25 +228,17 @@ impl Store {
         tokio::spawn(self.in_background(work));
     }
 
+    /// As [`spawn`](Self::spawn), for the store's own work, which must not depend on the caller's runtime.
+    pub(crate) fn spawn_own(&self, work: impl Future<Output = ()> + Send + 'static) {
+        platform::shared_runtime().spawn(self.in_background(work));
+    }
+
     fn in_background<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
         self.0.tasks.track_future(BACKGROUND_OF.scope(self.core().identity(), work))
     }
 
     fn is_in_background_task(&self) -> bool {
         BACKGROUND_OF.try_with(|&owner| owner == self.core().identity()).unwrap_or(false)
-    }
-
-    /// Changes when the log may have grown, here or in another process.
-    pub(crate) fn growth(&self) -> watch::Receiver<()> {
-        self.0.listening.call_once(|| {
-            let (core, closing) = (self.core().clone(), self.closing().clone());
-            self.spawn(async move {
-                while closing.run_until_cancelled(core.backend.announced()).await.is_some() {
-                    core.grown.send_replace(());
-                }
-            });
-        });
-        self.core().grown.subscribe()
     }
 
     /// State that a higher layer keeps for each store.

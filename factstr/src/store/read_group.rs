@@ -104,8 +104,9 @@ impl ReadGroups {
 
     fn next_group(&self) -> Option<Vec<Waiting>> {
         let waiting = &mut self.queue.lock().waiting;
-        let count = waiting.len().min(GROUP_LOADS);
-        (count > 0).then(|| waiting.drain(..count).collect())
+        let still_wanted = std::iter::from_fn(|| waiting.pop_front()).filter(|load| !load.reply.is_closed());
+        let group: Vec<_> = still_wanted.take(GROUP_LOADS).collect();
+        (!group.is_empty()).then_some(group)
     }
 
     async fn serve(&self, mut group: Vec<Waiting>) {

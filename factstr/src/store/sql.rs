@@ -1,21 +1,21 @@
 //! The user's own SQL, spelled the same for SQLite and PostgreSQL.
 
-use std::{fmt, time::Duration};
+use std::fmt;
 
 use serde::{Serialize, de::DeserializeOwned};
-use serde_json::Value;
 
-use super::{Store, sql_row, tx::Tx, user_code};
+use super::{Core, Store, blame, sql_parameters::Parameters, sql_row, tx::Tx, user_code};
 use crate::{
-    BoxError, Payload,
-    backend::SqlOutput,
-    error::{Error, ErrorKind, Result},
+    BoxError,
+    backend::{SqlOutput, sql_text},
+    error::{ErrorKind, Result},
 };
 
 /// A transaction on the store's database, for statements of your own.
 ///
 /// Parameters are written `$1`, `$2` on every database and given as a tuple of anything `Serialize`; `()`
-/// gives none, and a list or struct inside the tuple goes as JSON text. A row is read as a tuple, as a
+/// gives none, and a list or struct inside the tuple goes as JSON text, except that
+/// `= ANY($1)` and `<> ALL($1)` take a list. A row is read as a tuple, as a
 /// struct by column name, or as a plain value if it has one column.
 ///
 /// ```
@@ -35,12 +35,16 @@ use crate::{
 /// # #[cfg(not(feature = "sqlite"))] fn main() {}
 /// ```
 #[derive(Clone)]
-pub struct Sql(Tx);
+pub struct Sql {
+    tx: Tx,
+    /// The store is on record as writing timestamps that sort, so the backend need not be asked.
+    sorts_timestamps: bool,
+}
 
 impl Sql {
     /// Runs one statement, and returns how many rows it changed.
     pub async fn execute(&self, statement: &str, parameters: impl Serialize) -> Result<u64> {
-        Ok(self.run(statement, values(statement, parameters)?).await?.changed)
+        Ok(self.run(statement, checked(statement, parameters)?).await?.changed)
     }
 
     /// Runs one statement, and returns its rows.
@@ -49,28 +53,32 @@ impl Sql {
         statement: &str,
         parameters: impl Serialize,
     ) -> Result<Vec<T>> {
-        sql_row::decode(self.run(statement, values(statement, parameters)?).await?)
+        sql_row::decode(self.run(statement, checked(statement, parameters)?).await?)
     }
 
-    async fn run(&self, statement: &str, parameters: Vec<Value>) -> Result<SqlOutput> {
-        self.0.get().await?.run_sql(statement, &parameters).await
+    async fn run(&self, statement: &str, parameters: Parameters) -> Result<SqlOutput> {
+        blame::store_call(async {
+            let mut transaction = self.tx.get().await?;
+            let allows_sortable =
+                async { Ok(self.sorts_timestamps || transaction.allows_sortable_timestamps().await?) };
+            let values = parameters.into_values(allows_sortable).await?;
+            transaction.run_sql(statement, &values).await
+        })
+        .await
     }
 
     /// Lends the transaction to the user's code, for a limited time.
     pub(crate) async fn lend<T, F>(
+        core: &Core,
         tx: &Tx,
-        timeout: Duration,
         what: impl fmt::Display + Copy,
         code: impl FnOnce(Self) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<T, BoxError>>,
     {
-        let work = user_code::handle(what, async { code(Self(tx.clone())).await });
-        tokio::time::timeout(timeout, work).await.unwrap_or_else(|_| {
-            Err(ErrorKind::Timeout
-                .error(format_args!("{what} kept its transaction open for more than {timeout:?}")))
-        })
+        let sql = Self { tx: tx.clone(), sorts_timestamps: core.sorts_timestamps };
+        user_code::handle(what, Some(core.config.sql_timeout), async { code(sql).await }).await
     }
 }
 
@@ -87,50 +95,37 @@ impl Store {
         statement: &str,
         parameters: impl Serialize,
     ) -> Result<Vec<T>> {
-        let parameters = values(statement, parameters)?;
-        sql_row::decode(self.core().backend()?.query_sql(statement, &parameters).await?)
+        let parameters = checked(statement, parameters)?;
+        let output = blame::store_call(async {
+            let backend = self.core().backend()?;
+            let allows_sortable =
+                async { Ok(self.core().sorts_timestamps || backend.allows_sortable_timestamps().await?) };
+            backend.query_sql(statement, &parameters.into_values(allows_sortable).await?).await
+        });
+        sql_row::decode(output.await?)
     }
 
     /// Runs statements in a transaction without events, for example to create your tables. See [`Sql`].
+    ///
+    /// The closure cannot write to the store in any other way, since that would not share its fate.
     pub async fn sql_transaction<T, F>(&self, work: impl FnOnce(Sql) -> F + Send + 'static) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, BoxError>> + Send + 'static,
     {
-        let timeout = self.core().config.sql_timeout;
-        self.unlocked(move |tx| async move { Sql::lend(&tx, timeout, "the SQL closure", work).await }).await
+        let core = self.core().clone();
+        self.unlocked(move |tx| async move { Sql::lend(&core, &tx, "the SQL closure", work).await }).await
     }
 }
 
 /// Checks a statement and turns its parameters into values.
-fn values(statement: &str, parameters: impl Serialize) -> Result<Vec<Value>> {
+fn checked(statement: &str, parameters: impl Serialize) -> Result<Parameters> {
     const CONTROL: [&str; 9] =
         ["begin", "start", "commit", "end", "rollback", "abort", "prepare", "savepoint", "release"];
-    let verb = first_word(statement);
-    if verb.is_empty() && !statement.contains('(')
-        || CONTROL.iter().any(|word| verb.eq_ignore_ascii_case(word))
-    {
+    let verb = sql_text::verb(statement);
+    if verb.is_empty() && !statement.contains('(') || CONTROL.contains(&verb.as_str()) {
         return Err(ErrorKind::Sql
             .error("the statement is empty or controls the transaction, which the store begins and ends"));
     }
-    let unfit = |cause: BoxError| Error::caused(ErrorKind::Sql, "invalid SQL parameters", cause);
-    Payload::encode(&parameters).map_err(|error| unfit(error.into()))?;
-    Ok(match serde_json::to_value(parameters).map_err(|error| unfit(error.into()))? {
-        Value::Null => Vec::new(),
-        Value::Array(values) => values,
-        single => vec![single],
-    })
-}
-
-/// The statement's verb, past any comments and empty statements.
-fn first_word(mut text: &str) -> &str {
-    loop {
-        text = text.trim_start_matches(|letter: char| letter.is_whitespace() || letter == ';');
-        let rest = match text.get(..2) {
-            Some("--") => text.split_once('\n'),
-            Some("/*") => text[2..].split_once("*/"),
-            _ => return text.split(|letter: char| !letter.is_ascii_alphabetic()).next().unwrap_or_default(),
-        };
-        text = rest.map_or("", |(_, rest)| rest);
-    }
+    Parameters::new(parameters)
 }

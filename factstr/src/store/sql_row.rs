@@ -81,6 +81,17 @@ impl Cell {
         self.0.as_u64().filter(|&number| number <= 1).map_or(self.0, |number| Value::Bool(number == 1))
     }
 
+    /// A number is not turned into text, because it may not be the text that was written.
+    fn text(self) -> Result<Value, Failure> {
+        if !self.0.is_number() {
+            return Ok(self.0);
+        }
+        Err(Failure::custom(
+            "invalid type: a number, expected a string; SQLite rounds a decimal in a NUMERIC column, so the portable \
+             forms are a TEXT column, or an integer count of the smallest unit",
+        ))
+    }
+
     /// A plain name is a unit variant; any other variant is a JSON object.
     fn variant(self) -> Result<Value, Failure> {
         if self.0.as_str().is_some_and(|text| text.starts_with('{')) { self.parsed() } else { Ok(self.0) }
@@ -111,6 +122,7 @@ impl<'de> Deserializer<'de> for Cell {
     }
 
     methods! { |cell, visitor| cell.truth(); deserialize_bool() }
+    methods! { |cell, visitor| cell.text()?; deserialize_str() deserialize_string() }
     methods! { |cell, visitor| cell.variant()?; deserialize_enum(name: &'static str, variants: Names) }
 
     methods! { |cell, visitor| cell.parsed()?;
@@ -121,8 +133,8 @@ impl<'de> Deserializer<'de> for Cell {
 
     methods! { |cell, visitor| cell.0;
         deserialize_any() deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_i128()
-        deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u128() deserialize_char() deserialize_str()
-        deserialize_string() deserialize_bytes() deserialize_byte_buf() deserialize_unit() deserialize_identifier()
+        deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u128() deserialize_char()
+        deserialize_bytes() deserialize_byte_buf() deserialize_unit() deserialize_identifier()
         deserialize_unit_struct(name: &'static str) deserialize_ignored_any()
     }
 }

@@ -6,7 +6,7 @@ use super::{Append, AppendResult, Condition, Store, writer::Prepared};
 use crate::{
     EventRecord, NewEvent,
     error::{ErrorKind, Result},
-    log::Matcher,
+    log::{KeyIndex, Matcher},
 };
 
 impl Store {
@@ -17,8 +17,9 @@ impl Store {
     pub async fn import(&self, commits: impl IntoIterator<Item = Vec<NewEvent>>) -> Result<AppendResult> {
         let commits: Vec<_> = commits.into_iter().collect();
         let mut all = Prepared::new(Vec::new(), None);
+        let mut index = KeyIndex::default();
         for commit in commits {
-            all.extend(self.prepare(Append::new(commit), Vec::new()).await?)?;
+            all.extend(self.prepare(Append::new(commit), Vec::new()).await?, &mut index)?;
         }
         self.submit_some(all).await
     }

@@ -5,14 +5,34 @@ use std::{
     sync::Arc,
 };
 
-use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
+use tokio::{
+    runtime::Handle,
+    sync::{MappedMutexGuard, Mutex, MutexGuard},
+};
 
-use super::{Core, Store, settings::Settings};
+use super::{Core, Store, blame, settings::Settings, writer::Priority};
 use crate::{
     Cursor,
     backend::{Reading, Scan, Transaction},
     error::{ErrorKind, Result},
+    platform,
 };
+
+tokio::task_local! {
+    /// The store whose unlocked transaction this task is running.
+    static TRANSACTION_OF: usize;
+}
+
+/// What a transaction without events is for, which decides what it may have to wait for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// It may run the user's code, and so may be long.
+    Handler,
+    /// It only changes a few entries.
+    Bookkeeping,
+    /// It renews a lease, and goes before all work that is waiting.
+    Renewal,
+}
 
 #[derive(Clone)]
 pub(crate) struct Tx(Arc<Mutex<Option<Open>>>);
@@ -89,17 +109,18 @@ impl<'a> Source<'a> {
     }
 
     pub(crate) async fn read(self, scans: &[Scan]) -> Result<Reading> {
-        let reading = match self.tx {
-            Some(tx) => tx.get().await?.read(scans).await?,
-            None => {
+        let reading = blame::store_call(async {
+            let Some(tx) = self.tx else {
                 let backend = self.core.backend()?;
-                if self.grouped {
-                    self.core.read_groups.read(scans).await?
+                return if self.grouped {
+                    self.core.read_groups.read(scans).await
                 } else {
-                    backend.read(scans).await?
-                }
-            }
-        };
+                    backend.read(scans).await
+                };
+            };
+            tx.get().await?.read(scans).await
+        })
+        .await?;
         if reading.pages.len() != scans.len() {
             return Err(ErrorKind::Storage.error("the backend did not return one page for each scan"));
         }
@@ -117,34 +138,69 @@ impl Store {
         Source::new(self.core(), None)
     }
 
-    /// Whether this code runs inside the writer's transaction, where it cannot start another.
+    /// Whether this code runs inside one of the store's transactions, where it cannot start another.
     pub(crate) fn is_in_transaction(&self) -> bool {
+        self.holds_write_lock()
+            || TRANSACTION_OF.try_with(|&store| store == self.core().identity()) == Ok(true)
+    }
+
+    pub(crate) fn holds_write_lock(&self) -> bool {
         self.0.writer.is_current_thread()
     }
 
-    /// Runs work in a transaction under the write lock. It goes on even if the caller stops waiting.
+    /// A write from within a transaction would wait for that for ever, or would stay if that is rolled back.
+    pub(super) fn refuse_reentry(&self) -> Result<()> {
+        if self.is_in_transaction() {
+            return Err(ErrorKind::InvalidInput
+                .error("code that runs inside the store's transaction cannot start another write"));
+        }
+        Ok(())
+    }
+
+    /// Runs work in a transaction under the write lock. Once that has begun, it goes on even if the caller stops
+    /// waiting.
     pub(crate) async fn locked<T, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        self.0.writer.transact(work)?.await
+        self.refuse_reentry()?;
+        blame::store_call(self.0.writer.transact(Priority::Normal, work)).await
     }
 
-    /// Runs work on entries and SQL in a transaction, beside the writer if the backend allows that.
+    /// As [`locked`](Self::locked), for work on entries and SQL. It runs beside the writer if the backend allows that.
     pub(crate) async fn unlocked<T, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        self.0.writer.refuse_reentry()?;
+        self.unlocked_for(Purpose::Handler, work).await
+    }
+
+    pub(crate) async fn unlocked_for<T, F>(
+        &self,
+        purpose: Purpose,
+        work: impl FnOnce(Tx) -> F + Send + 'static,
+    ) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.refuse_reentry()?;
         let store = self.clone();
-        let transaction = async move {
-            match store.core().backend()?.begin_unlocked().await? {
-                Some(transaction) => Tx::new(transaction).run(work).await,
-                None => store.locked(work).await,
+        let transaction = |caller: platform::Caller| async move {
+            let backend = store.core().backend()?;
+            let begin = match purpose {
+                Purpose::Handler => backend.begin_unlocked(),
+                Purpose::Bookkeeping | Purpose::Renewal => backend.begin_bookkeeping(),
+            };
+            if let Some(transaction) = caller.unless_gone(begin).await? {
+                return TRANSACTION_OF.scope(store.core().identity(), Tx::new(transaction).run(work)).await;
             }
+            let priority = if purpose == Purpose::Renewal { Priority::Urgent } else { Priority::Normal };
+            caller.unless_gone(store.0.writer.transact(priority, work)).await
         };
-        crate::backend::detached(self.in_background(transaction)).await
+        let task = platform::detached(Handle::current(), |caller| self.in_background(transaction(caller)));
+        blame::store_call(task).await
     }
 }

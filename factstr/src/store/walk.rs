@@ -6,13 +6,15 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::runtime::Handle;
 
-use super::{Core, settings::Settings, tx::Source};
+use super::{Core, blame, settings::Settings, tx::Source};
 use crate::{
     Cursor, EventRecord,
-    backend::{Scan, Selection, Skim, detached},
+    backend::{Scan, Selection, Skim},
     error::{ErrorKind, Result},
     log::{Matcher, Subject},
+    platform,
 };
 
 /// How many walks share one read.
@@ -239,11 +241,13 @@ impl Walks {
         let end = walk.through.saturating_sub(1);
         let read = |after: u64| {
             let (backend, through) = (source.core.backend.clone(), end.min(after + Skim::EVENTS));
-            detached(async move { Ok((backend.skim(after, through).await?, after, through)) })
+            platform::detached(Handle::current(), move |_| async move {
+                Ok((backend.skim(after, through).await?, after, through))
+            })
         };
         let starts = (walk.after..end).step_by(Skim::EVENTS as usize);
         let (mut skims, mut whole) = (stream::iter(starts).map(read).buffered(SKIMS_AHEAD), 0);
-        while let Some((skim, after, through)) = skims.try_next().await? {
+        while let Some((skim, after, through)) = blame::store_call(skims.try_next()).await? {
             let mut matches = 0;
             if let Some(skim) = skim {
                 skim.for_each(|record| match walk.matcher.matches(&Subject::new(record))? {
@@ -291,7 +295,7 @@ pub(super) async fn last_matches(source: Source<'_>, walks: Vec<Walk>) -> Result
     }
 }
 
-pub(super) async fn last_match(source: Source<'_>, walk: Walk) -> Result<(Cursor, Option<EventRecord>)> {
+pub(crate) async fn last_match(source: Source<'_>, walk: Walk) -> Result<(Cursor, Option<EventRecord>)> {
     let mut last = last_matches(source, vec![walk]).await?;
     Ok((last.head, last.found.pop().transpose()?.flatten()))
 }

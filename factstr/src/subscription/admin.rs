@@ -1,6 +1,4 @@
-//! Looking at named subscribers, waiting for them, and moving them, from any process.
-
-use std::time::Duration;
+//! Looking at named subscribers and moving them, from any process.
 
 use super::{
     SubscriberKind,
@@ -67,39 +65,6 @@ impl Store {
             last_error: stored.last_error,
         };
         Ok(checkpoints.into_iter().map(describe).collect())
-    }
-
-    /// Waits until the named subscriber, in whichever process, is done up to `sequence_number`. With the last one
-    /// of your own commit, that is read-your-writes. Fails with [`ErrorKind::Timeout`].
-    pub async fn wait_for_subscriber(
-        &self,
-        name: &str,
-        sequence_number: u64,
-        timeout: Duration,
-    ) -> Result<()> {
-        checkpoint::check_name(name)?;
-        let (mut moved, mut pause) = (checkpoint::moved(self).0.subscribe(), Duration::from_millis(1));
-        let started = tokio::time::Instant::now();
-        loop {
-            let seen = CHECKPOINTS.get::<Checkpoint>(self, name).await?;
-            if seen
-                .as_ref()
-                .is_some_and(|seen| !seen.needs_reset && seen.cursor.sequence_number() >= sequence_number)
-            {
-                return Ok(());
-            }
-            let Some(left) = timeout.checked_sub(started.elapsed()) else {
-                let status = seen.map_or("it has never been started".to_owned(), |seen| {
-                    let failure = seen.last_error.map(|error| format!(", after this failure: {error}"));
-                    format!("it is at {}{}", seen.cursor.sequence_number(), failure.unwrap_or_default())
-                });
-                return Err(ErrorKind::Timeout.error(format_args!(
-                    "{name:?} did not reach {sequence_number} within {timeout:?}; {status}"
-                )));
-            };
-            _ = tokio::time::timeout(pause.min(left), moved.changed()).await;
-            pause = (pause * 2).min(self.core().config.poll_interval);
-        }
     }
 
     /// Moves a subscriber's checkpoint. If it is running, it goes on from there, and a reactor repeats its side

@@ -1,14 +1,17 @@
 //! What the store remembers about a named subscriber.
 
-use std::{collections::BTreeSet, fmt};
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::{
-    Cursor, EventFilter, EventQuery, Store, Timestamp,
+    Cursor, EventQuery, Store, Timestamp,
     error::{Error, ErrorKind, Result},
-    store::{entries::Space, tx::Tx},
+    store::{
+        entries::Space,
+        tx::{Purpose, Tx},
+    },
 };
 
 pub(super) const CHECKPOINTS: Space = Space("subscriber");
@@ -57,6 +60,19 @@ pub(super) struct Checkpoint {
     pub(super) last_error: Option<String>,
     /// How many requests to retry a dead letter the owner has not served yet.
     pub(super) retry_requests: u64,
+    /// The event that an operator wants parked when the handler next fails on it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) park_request: Option<u64>,
+    /// A waiter has moved the cursor from the first of these positions to the second, past events that the
+    /// subscriber does not read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) passed_unread: Option<(u64, u64)>,
+    /// A read model's `#[reset]` has never run.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) is_unbuilt: bool,
+    /// The tables that its last `#[reset]` changed, if other stores could reach them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) tables: Vec<String>,
     /// The fields of a later release, which every renewal of a lease would erase if they were not carried.
     #[serde(flatten)]
     unknown: serde_json::Map<String, serde_json::Value>,
@@ -66,7 +82,11 @@ pub(super) struct Checkpoint {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Owner {
     pub(super) id: String,
+    /// By the owner's clock. It changes with each renewal.
     pub(super) expires_at: Timestamp,
+    /// How long the owner may be silent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) duration_ms: Option<u64>,
 }
 
 /// Who a subscriber says it is.
@@ -95,6 +115,10 @@ impl Checkpoint {
             owner: None,
             last_error: None,
             retry_requests: 0,
+            park_request: None,
+            passed_unread: None,
+            is_unbuilt: kind == SubscriberKind::ReadModel,
+            tables: Vec::new(),
             unknown: serde_json::Map::new(),
         }
     }
@@ -103,8 +127,14 @@ impl Checkpoint {
         self.owner.as_ref().filter(|owner| owner.expires_at > Timestamp::now())
     }
 
+    pub(super) fn has_reached(&self, sequence_number: u64) -> bool {
+        !self.needs_reset && self.cursor.sequence_number() >= sequence_number
+    }
+
     pub(super) fn advance(&mut self, cursor: Cursor) {
         self.cursor = cursor;
+        self.passed_unread = None;
+        self.park_request = self.park_request.filter(|&wanted| wanted > cursor.sequence_number());
         self.rebuilding_until = self.rebuilding_until.filter(|&until| until > cursor.sequence_number());
     }
 
@@ -114,14 +144,39 @@ impl Checkpoint {
         self.last_error = None;
     }
 
-    pub(super) fn finish_reset(&mut self) {
+    /// Moves past an event that the handler has failed on.
+    pub(super) fn pass_over(&mut self, cursor: Cursor, failure: String) {
+        self.advance(cursor);
+        self.last_error = Some(failure);
+    }
+
+    /// Moves past events that the subscriber does not read, on its owner's behalf.
+    pub(super) fn pass_unread(&mut self, cursor: Cursor) {
+        let from = self.unread_since();
+        self.advance(cursor);
+        self.passed_unread = Some((from, cursor.sequence_number()));
+    }
+
+    /// The position from which only [`pass_unread`](Self::pass_unread) has moved the cursor.
+    pub(super) fn unread_since(&self) -> u64 {
+        let position = self.cursor.sequence_number();
+        self.passed_unread.filter(|&(_, to)| to == position).map_or(position, |(from, _)| from)
+    }
+
+    pub(super) fn finish_reset(&mut self, tables: Vec<String>) {
         self.needs_reset = false;
+        self.is_unbuilt = false;
+        self.tables = tables;
         self.advance(Cursor::BEGINNING);
     }
 
     /// Moves the cursor and fences off the owner. A read model starts over.
     pub(super) fn reset(&mut self, cursor: Cursor, head: Cursor) {
-        (self.cursor, self.owner, self.last_error) = (cursor, None, None);
+        self.cursor = cursor;
+        self.owner = None;
+        self.last_error = None;
+        self.park_request = None;
+        self.passed_unread = None;
         self.fence += 1;
         if self.kind == SubscriberKind::ReadModel {
             (self.needs_reset, self.rebuilding_until) = (true, Some(head.sequence_number()));
@@ -143,10 +198,19 @@ impl Checkpoint {
         name: &str,
         change: impl FnOnce(&mut Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        Self::update_for(Purpose::Bookkeeping, store, name, change).await
+    }
+
+    pub(super) async fn update_for<T: Send + 'static>(
+        purpose: Purpose,
+        store: &Store,
+        name: &str,
+        change: impl FnOnce(&mut Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         check_name(name)?;
         let name = name.to_owned();
         store
-            .unlocked(|tx| async move {
+            .unlocked_for(purpose, |tx| async move {
                 let mut checkpoint = Self::lock(&tx, &name).await?;
                 let result = change(&mut checkpoint)?;
                 CHECKPOINTS.set(&tx, &name, &checkpoint).await.map(|()| result)
@@ -201,23 +265,12 @@ impl Identity {
         let query =
             if self.kind == SubscriberKind::Reactor { stored.query.clone() } else { checkpoint.query };
         checkpoint = Checkpoint { kind: self.kind, query, version: self.version, ..stored };
+        // A process that does not know this field may have built the tables without clearing it.
+        checkpoint.is_unbuilt &= checkpoint.needs_reset;
         if raised {
             checkpoint.reset(Cursor::BEGINNING, head);
         }
         Ok(checkpoint)
-    }
-
-    /// For a reactor, whether it reads a type that the checkpoint's owner does not, and the other way round.
-    pub(super) fn types_beyond(&self, stored: &Checkpoint) -> (bool, bool) {
-        fn types(query: &EventQuery) -> BTreeSet<&String> {
-            query.filters().iter().filter_map(EventFilter::event_types).flatten().collect()
-        }
-        let Some(theirs) = stored.query.as_ref().filter(|_| self.kind == SubscriberKind::Reactor).map(types)
-        else {
-            return (false, false);
-        };
-        let ours = types(&self.query);
-        (!ours.is_subset(&theirs), !theirs.is_subset(&ours))
     }
 
     /// Fails unless a running subscriber may go on from this checkpoint. Its name may have been removed and

@@ -2,7 +2,7 @@
 
 use tokio_util::sync::CancellationToken;
 
-use super::{checkpoint::Checkpoint, lease::Lease};
+use super::{checkpoint::Checkpoint, dead_letter::Redeliver, lease::Lease};
 use crate::{
     Cursor, EventRecord,
     backend::async_trait,
@@ -11,7 +11,7 @@ use crate::{
 
 /// Handles events and moves the checkpoint past them.
 #[async_trait]
-pub(super) trait Consumer: Send + 'static {
+pub(super) trait Consumer: Redeliver + 'static {
     /// Called on taking over the name.
     async fn prepare(&mut self, _lease: &Lease, _checkpoint: &Checkpoint) -> Result<()> {
         Ok(())
@@ -19,16 +19,11 @@ pub(super) trait Consumer: Send + 'static {
 
     /// Handles one or more of the leading records, unless it is halted first.
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), Failure>;
-
-    /// Handles a dead letter.
-    async fn redeliver(&mut self, _lease: &Lease, _record: &EventRecord) -> Result<()> {
-        Ok(())
-    }
 }
 
 pub(super) enum Failure {
-    /// The handler failed on the first record after the checkpoint.
-    Event(Error),
+    /// The handler failed on this event, which is in the first commit after the checkpoint.
+    Event { error: Error, sequence_number: u64 },
     /// Something else failed, which is no reason to pass over an event.
     Other(Error),
 }
@@ -57,7 +52,10 @@ impl Delivery<'_> {
         if handled > 0 {
             self.lease.advance(cursor_after(self.records, handled, self.through)).await?;
         }
-        failure.map_or(Ok(()), |error| Err(Failure::Event(error)))
+        match failure.zip(self.records.get(handled)) {
+            Some((error, record)) => Err(Failure::Event { error, sequence_number: record.sequence_number }),
+            None => Ok(()),
+        }
     }
 }
 

@@ -1,28 +1,30 @@
-//! Events that a reactor gave up on, kept to be looked at and tried again.
+//! Events that a subscriber gave up on, kept to be looked at and tried again.
 
-use futures_util::{FutureExt, future::BoxFuture};
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    SubscriberKind,
     checkpoint::{CHECKPOINTS, Checkpoint},
-    consumer::Consumer,
-    lease::Lease,
 };
 use crate::{
     Cursor, EventRecord, Store, Timestamp, Uuid,
-    error::{Error, ErrorKind, Result},
+    backend::async_trait,
+    error::{Blame, Error, ErrorKind, Result},
     log::keys,
-    store::{entries::Space, tx::Tx},
+    store::{
+        entries::Space,
+        tx::{Purpose, Tx},
+    },
 };
 
 pub(super) const DEAD_LETTERS: Space = Space("dead_letter");
 
-/// An event that a reactor with [`OnFailure::Park`](crate::OnFailure::Park) could not handle.
+/// An event that a reactor or a read model could not handle, and has [parked](crate::OnFailure::Park).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DeadLetter {
-    /// The reactor's name.
+    /// The subscriber's name.
     pub subscriber: String,
     /// The event's place in the log.
     pub sequence_number: u64,
@@ -36,7 +38,7 @@ pub struct DeadLetter {
     pub attempts: u32,
     /// When it last failed.
     pub failed_at: Timestamp,
-    /// Whether it is waiting for the reactor to try it again.
+    /// Whether it is waiting for the subscriber to try it again.
     pub retry_requested: bool,
 }
 
@@ -59,68 +61,103 @@ pub(super) async fn keys_of(store: &Store, subscriber: &str) -> Result<Vec<Strin
     DEAD_LETTERS.for_each(store, &prefix(subscriber), collect).await.map(|()| found)
 }
 
-/// The work of storing a dead letter.
-pub(super) fn park(
-    lease: &Lease,
-    record: &EventRecord,
-    error: &Error,
-    attempts: u32,
-) -> impl FnOnce(Tx) -> BoxFuture<'static, Result<()>> + use<> {
-    let letter = DeadLetter {
-        subscriber: lease.name.clone(),
-        sequence_number: record.sequence_number,
-        event_id: record.event_id,
-        event_type: record.event_type.clone(),
-        error: error.to_string(),
-        attempts,
-        failed_at: lease.store.now(),
-        retry_requested: false,
-    };
-    move |tx| {
-        async move { DEAD_LETTERS.set(&tx, &key(&letter.subscriber, letter.sequence_number), &letter).await }
-            .boxed()
+impl DeadLetter {
+    pub(super) fn new(
+        store: &Store,
+        subscriber: &str,
+        record: &EventRecord,
+        error: &Error,
+        attempts: u32,
+    ) -> Self {
+        Self {
+            subscriber: subscriber.to_owned(),
+            sequence_number: record.sequence_number,
+            event_id: record.event_id,
+            event_type: record.event_type.clone(),
+            error: error.to_string(),
+            attempts,
+            failed_at: store.now(),
+            retry_requested: false,
+        }
+    }
+
+    pub(super) async fn save(self, tx: Tx) -> Result<()> {
+        DEAD_LETTERS.set(&tx, &key(&self.subscriber, self.sequence_number), &self).await
     }
 }
 
-/// Gives each letter that is marked for it one more try. If it is stopped, the rest stay requested.
+#[async_trait]
+pub(super) trait Redeliver: Send {
+    /// Handles the event of a dead letter.
+    async fn redeliver(&mut self, record: &EventRecord) -> Result<()>;
+}
+
+/// Gives each letter that is marked for it one more try. If it is stopped, or the store fails, the rest stay requested.
 pub(super) async fn retry_requested(
-    lease: &Lease,
-    consumer: &mut impl Consumer,
+    store: &Store,
+    name: &str,
+    subscriber: &mut impl Redeliver,
     stop: &CancellationToken,
 ) -> Result<()> {
-    let requests = Checkpoint::read(&lease.store, &lease.name).await?.retry_requests;
-    let letters = DEAD_LETTERS.list::<DeadLetter>(&lease.store, &prefix(&lease.name)).await?;
-    for (key, letter) in letters.into_iter().filter(|(_, letter)| letter.retry_requested) {
-        if stop.is_cancelled() {
+    let requested = async || {
+        let letters = DEAD_LETTERS.list::<DeadLetter>(store, &prefix(name)).await?;
+        Ok::<Vec<_>, Error>(letters.into_iter().filter(|(_, letter)| letter.retry_requested).collect())
+    };
+    loop {
+        let requests = Checkpoint::read(store, name).await?.retry_requests;
+        for (key, letter) in requested().await? {
+            if stop.is_cancelled() {
+                return Ok(());
+            }
+            retry(store, key, letter, subscriber).await?;
+        }
+        let served = move |checkpoint: &mut Checkpoint| {
+            checkpoint.retry_requests = checkpoint.retry_requests.saturating_sub(requests);
+            Ok(())
+        };
+        Checkpoint::update(store, name, served).await?;
+        // Another process may have served the same requests, and so have counted off one that came meanwhile.
+        if requested().await?.is_empty() {
             return Ok(());
         }
-        // A letter can be discarded at any time: before its turn, or during it.
-        if DEAD_LETTERS.text(&lease.store, &key).await?.is_none() {
-            continue;
-        }
-        let record = lease.store.find_records(&[letter.event_id]).await?.pop();
-        let record = record.ok_or_else(|| Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
-        let failure = consumer.redeliver(lease, &record).await.err();
-        let again = failure.map(|error| park(lease, &record, &error, letter.attempts.saturating_add(1)));
-        let settle = |tx| async move {
-            let is_kept = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some();
-            match again.filter(|_| is_kept) {
-                Some(park) => park(tx).await,
-                None => DEAD_LETTERS.remove(&tx, &key).await,
-            }
-        };
-        lease.commit(settle, |_, ()| {}).await?;
     }
-    // Requests made meanwhile stay counted, and get a round of their own.
-    lease
-        .update(move |checkpoint| {
-            checkpoint.retry_requests = checkpoint.retry_requests.saturating_sub(requests)
-        })
-        .await
+}
+
+async fn retry(
+    store: &Store,
+    key: String,
+    letter: DeadLetter,
+    subscriber: &mut impl Redeliver,
+) -> Result<()> {
+    // A letter can be discarded at any time: before its turn, or during it.
+    if DEAD_LETTERS.text(store, &key).await?.is_none() {
+        return Ok(());
+    }
+    let record = store.find_records(&[letter.event_id]).await?.pop();
+    let record = record.ok_or_else(|| Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
+    let again = match subscriber.redeliver(&record).await {
+        Ok(()) => None,
+        Err(error) if error.blame() == Blame::Outage => return Err(error),
+        Err(error) => Some(DeadLetter::new(
+            store,
+            &letter.subscriber,
+            &record,
+            &error,
+            letter.attempts.saturating_add(1),
+        )),
+    };
+    let settle = |tx| async move {
+        let is_kept = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some();
+        match again.filter(|_| is_kept) {
+            Some(letter) => letter.save(tx).await,
+            None => DEAD_LETTERS.remove(&tx, &key).await,
+        }
+    };
+    store.unlocked_for(Purpose::Bookkeeping, settle).await
 }
 
 impl Store {
-    /// A reactor's dead letters, oldest event first.
+    /// A reactor's or a read model's dead letters, oldest event first.
     pub async fn dead_letters(&self, subscriber: &str) -> Result<Vec<DeadLetter>> {
         Ok(DEAD_LETTERS
             .list(self, &prefix(subscriber))
@@ -130,7 +167,35 @@ impl Store {
             .collect())
     }
 
-    /// Asks the reactor, in whichever process runs it now or next, to try a dead letter again. The letter is
+    /// Gets a reactor or a read model past an event that it is stuck at, whatever its failure policy. The next time
+    /// that its handler fails on this event, in whichever process, the event becomes a dead letter. The subscriber's
+    /// [last error](crate::SubscriberStatus::last_error) names the event.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::InvalidInput`] if the subscriber is a stream or is past the event, and [`ErrorKind::NotFound`] if
+    /// there is no such subscriber or event.
+    pub async fn park_event(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
+        self.cursor_at(sequence_number).await?;
+        let name = subscriber.to_owned();
+        Checkpoint::update(self, subscriber, move |checkpoint| {
+            let problem = match checkpoint.kind {
+                _ if checkpoint.cursor.sequence_number() >= sequence_number => "is already past that event",
+                SubscriberKind::Stream | SubscriberKind::Imported => {
+                    "is a stream, which has no dead letters; reset it"
+                }
+                SubscriberKind::Reactor | SubscriberKind::ReadModel => {
+                    checkpoint.park_request = Some(sequence_number);
+                    return Ok(());
+                }
+            };
+            Err(ErrorKind::InvalidInput
+                .error(format_args!("cannot park event {sequence_number}: {name:?} {problem}")))
+        })
+        .await
+    }
+
+    /// Asks the subscriber, in whichever process runs it now or next, to try a dead letter again. The letter is
     /// removed if the handler succeeds, and stays with the new error if not.
     pub async fn retry_dead_letter(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
         self.change_dead_letter(subscriber, sequence_number, true).await

@@ -7,30 +7,36 @@ use tracing::Instrument;
 
 use super::{
     Subscription,
-    checkpoint::{CHECKPOINTS, Checkpoint, Identity},
+    attempts::{Action, Attempts},
+    checkpoint::Checkpoint,
     consumer::{Consumer, Delivery, Failure, cursor_after},
-    dead_letter,
+    dead_letter::{self, DeadLetter},
     feed::{self, Batch, Feed, Pacer},
     handle::Reporter,
     lease::{Claimant, Lease},
-    plan::{OnFailure, Plan, StartAt},
+    plan::Plan,
+    polled,
+    takeover::{self, Standby},
 };
 use crate::{
-    Cursor, Store,
+    EventRecord, Store,
     error::{Error, ErrorKind, Result},
     log::Matcher,
+    store::tx::Purpose,
 };
 
 /// Registers the name and starts delivering. Also returns the head at that time.
-pub(super) async fn start(
+pub(super) async fn start<C: Consumer>(
     store: &Store,
     plan: Plan,
-    mut consumer: impl Consumer,
+    consumer: impl FnOnce(&Reporter) -> C,
 ) -> Result<(Subscription, u64)> {
     let matcher = Arc::new(plan.identity.query.matcher()?);
     let (subscription, reporter) = Subscription::named(store, &plan.identity.name).await?;
-    let (claimant, head) = (Claimant::new(plan.lease), store.head().await?);
-    let (checkpoint, taken) = register(store, plan.clone(), claimant.clone(), head).await?;
+    let mut consumer = consumer(&reporter);
+    let claimant = Claimant::new(plan.lease);
+    let head = store.head().await?;
+    let (checkpoint, taken) = takeover::register(store, &plan, &claimant, head).await?;
     let mut lease = taken.then(|| Lease::new(store, &plan.identity.name, &claimant, &checkpoint));
     if let Some(held) = lease.clone() {
         let ready = async {
@@ -49,38 +55,12 @@ pub(super) async fn start(
     let span = tracing::debug_span!("subscriber", name = ?plan.identity.name);
     let run = |reporter: Reporter| {
         let pacer = Pacer::new(store, reporter.stop.clone());
-        Runner { store: store.clone(), plan, matcher, claimant, consumer, reporter, pacer, vacancy: None }
+        let standby = Standby::new(plan.identity.clone(), claimant.clone(), &checkpoint);
+        Runner { store: store.clone(), plan, matcher, claimant, consumer, reporter, pacer, standby }
             .run(lease)
             .instrument(span)
     };
     Ok((subscription.run(reporter, run), head.sequence_number()))
-}
-
-async fn register(store: &Store, plan: Plan, claimant: Claimant, head: Cursor) -> Result<(Checkpoint, bool)> {
-    let work = move |tx| async move {
-        let Plan { identity, start, seize, .. } = plan;
-        let first = if start == StartAt::Beginning { Cursor::BEGINNING } else { head };
-        let mut checkpoint = identity.adopt(CHECKPOINTS.lock(&tx, &identity.name).await?, first, head)?;
-        let (wider, narrower) = identity.types_beyond(&checkpoint);
-        let taken = seize || wider || !narrower && claimant.may_take(&checkpoint);
-        if start == StartAt::EndEveryTime && checkpoint.live_owner().is_none() {
-            checkpoint.cursor = head;
-        }
-        if taken {
-            claimant.take(&mut checkpoint, &identity);
-        }
-        CHECKPOINTS.set(&tx, &identity.name, &checkpoint).await.map(|()| (checkpoint, taken))
-    };
-    store.unlocked(work).await
-}
-
-/// An owner that reads fewer types moves the checkpoint past events that other processes handle. So one
-/// that reads more takes the name from it, and it only takes a free name once it has `waited` for those.
-fn may_take(claimant: &Claimant, identity: &Identity, checkpoint: &Checkpoint, waited: bool) -> bool {
-    match identity.types_beyond(checkpoint) {
-        (true, false) => true,
-        (_, narrower) => claimant.may_take(checkpoint) && (waited || !narrower),
-    }
 }
 
 struct Runner<C> {
@@ -91,8 +71,7 @@ struct Runner<C> {
     consumer: C,
     reporter: Reporter,
     pacer: Pacer,
-    /// The fence at which this process has found the name free at every look, and since when.
-    vacancy: Option<(u64, Instant)>,
+    standby: Standby,
 }
 
 /// Why an owner stopped delivering.
@@ -116,7 +95,8 @@ impl From<Error> for Interruption {
 
 impl<C: Consumer> Runner<C> {
     async fn run(mut self, mut lease: Option<Lease>) -> Result<()> {
-        let (mut failures, mut failed_at) = (0, None);
+        let mut failures = 0;
+        let mut failed_at = None;
         while lease.is_some() || !self.pacer.stop.is_cancelled() {
             let outcome = self.serve(&mut lease).await;
             let lease = lease.take();
@@ -127,6 +107,7 @@ impl<C: Consumer> Runner<C> {
             };
             if let Some(lease) = &lease {
                 lease.release(failure).await;
+                polled::forget(&self.store, &lease.name).await;
             }
             match outcome {
                 Err(Interruption::Final(error)) => return Err(error),
@@ -136,7 +117,8 @@ impl<C: Consumer> Runner<C> {
                     let place = lease.map(|lease| lease.cursor());
                     failures =
                         if std::mem::replace(&mut failed_at, place) == place { failures + 1 } else { 1 };
-                    // Back well within a lease, before a process that reads fewer types stops waiting.
+                    // This process tries again well within one lease. Any later, and a process that reads fewer
+                    // event types would stop waiting for it and take the name.
                     let pause = feed::patience().pause(failures).min(self.claimant.renewal_interval());
                     self.pacer.sleep(pause).await;
                 }
@@ -147,158 +129,151 @@ impl<C: Consumer> Runner<C> {
     }
 
     /// Owns the name until it is lost or the subscription stops, or stands by for one poll.
-    async fn serve(&mut self, slot: &mut Option<Lease>) -> Result<(), Interruption> {
-        let (lease, unprepared) = match slot.clone() {
-            Some(lease) => (lease, None),
-            None => {
-                let Some(checkpoint) = self.acquire().await? else {
-                    self.pacer.sleep(self.pacer.poll_interval).await;
-                    return Ok(());
-                };
-                (
-                    slot.insert(Lease::new(
-                        &self.store,
-                        &self.plan.identity.name,
-                        &self.claimant,
-                        &checkpoint,
-                    ))
-                    .clone(),
-                    Some(checkpoint),
-                )
-            }
-        };
-        let _heartbeat = lease.heartbeat();
-        if let Some(checkpoint) = unprepared {
-            self.consumer.prepare(&lease, &checkpoint).await?;
+    async fn serve(&mut self, held: &mut Option<Lease>) -> Result<(), Interruption> {
+        if let Some(lease) = held.clone() {
+            let _heartbeat = lease.heartbeat();
+            return self.own(&lease).await;
         }
+        let seen = self.standby.look(&self.store).await?;
+        self.reporter.reached(seen.cursor.sequence_number());
+        let Some(checkpoint) = self.standby.try_take(&self.store, &seen, &self.pacer).await? else {
+            self.pacer.sleep(self.pacer.poll_interval).await;
+            return Ok(());
+        };
+        let lease = Lease::new(&self.store, &self.plan.identity.name, &self.claimant, &checkpoint);
+        *held = Some(lease.clone());
+        let _heartbeat = lease.heartbeat();
+        self.consumer.prepare(&lease, &checkpoint).await?;
         self.own(&lease).await
     }
 
-    async fn acquire(&mut self) -> Result<Option<Checkpoint>> {
-        let (identity, claimant) = (self.plan.identity.clone(), self.claimant.clone());
-        // An outage starts the wait afresh, since it has kept the other processes away too.
-        let vacancy = self.vacancy.take();
-        let seen = Checkpoint::read(&self.store, &identity.name).await?;
-        identity.check(&seen)?;
-        self.reporter.reached(seen.cursor.sequence_number());
-        let since =
-            vacancy.filter(|&(fence, _)| fence == seen.fence).map_or_else(Instant::now, |(_, since)| since);
-        let waited = since.elapsed() >= claimant.duration();
-        if !may_take(&claimant, &identity, &seen, waited) {
-            self.vacancy = claimant.may_take(&seen).then_some((seen.fence, since));
-            return Ok(None);
-        }
-        Checkpoint::update(&self.store, &self.plan.identity.name, move |checkpoint| {
-            identity.check(checkpoint)?;
-            let waited = waited && checkpoint.fence == seen.fence;
-            Ok(may_take(&claimant, &identity, checkpoint, waited).then(|| {
-                claimant.take(checkpoint, &identity);
-                checkpoint.clone()
-            }))
-        })
-        .await
-    }
-
     async fn own(&mut self, lease: &Lease) -> Result<(), Interruption> {
+        let store = self.store.clone();
         let mut feed = Feed::new(self.matcher.clone(), lease.cursor());
-        let (store, mut ahead) = (self.store.clone(), None);
-        let mut looked: Option<Instant> = None;
+        let mut ahead = None;
+        let mut looked_at: Option<Instant> = None;
+        let mut may_have_more = true;
+        // Every event of ours up to here is handled.
+        let mut done_through = lease.cursor();
         while !self.pacer.stop.is_cancelled() && !lease.is_lost() {
-            let is_due = looked.is_none_or(|at| at.elapsed() >= self.pacer.poll_interval);
+            let is_due = looked_at.is_none_or(|at| at.elapsed() >= self.pacer.poll_interval);
             if is_due {
-                let checkpoint = Checkpoint::read(&self.store, &lease.name).await?;
-                lease.check(&checkpoint)?;
-                if checkpoint.retry_requests > 0 {
-                    dead_letter::retry_requested(lease, &mut self.consumer, &self.pacer.stop).await?;
+                self.follow_orders(lease).await?;
+                looked_at = Some(Instant::now());
+            }
+            if may_have_more {
+                let batch = match ahead.take() {
+                    Some(batch) => batch,
+                    None => feed.next(store.source()).await,
+                }?;
+                // A backlog's next batch is read while this one is handled.
+                let read_ahead = OptionFuture::from((!batch.at_head).then(|| feed.next(store.source())));
+                let delivered;
+                (ahead, delivered) = join(read_ahead, self.deliver(lease, &batch)).await;
+                delivered?;
+                if !remaining(lease, &batch).is_empty() {
+                    break;
                 }
-                looked = Some(Instant::now());
+                done_through = batch.through;
+                may_have_more = !batch.at_head;
             }
-            let batch = match ahead.take() {
-                Some(batch) => batch,
-                None => feed.next(store.source()).await,
-            }?;
-            // A backlog's next batch is read while this one is handled.
-            let read_ahead = OptionFuture::from((!batch.at_head).then(|| feed.next(store.source())));
-            let delivered;
-            (ahead, delivered) = join(read_ahead, self.deliver(lease, &batch)).await;
-            delivered?;
             // Other people's events move the checkpoint too, but at most once a poll: each move is a write.
-            if batch.records.is_empty() && batch.through != lease.cursor() && is_due {
-                let through = batch.through;
-                lease.update(move |checkpoint| checkpoint.advance(through)).await?;
+            if is_due && done_through.sequence_number() > lease.cursor().sequence_number() {
+                lease.update(move |checkpoint| checkpoint.advance(done_through)).await?;
             }
-            self.reporter.reached(lease.cursor().sequence_number());
-            if batch.at_head {
-                self.pacer.idle().await;
+            self.reporter.reached(done_through.sequence_number());
+            if !may_have_more {
+                may_have_more = self.pacer.idle(Some(self.pacer.poll_interval)).await;
             }
         }
         Ok(())
     }
 
+    /// Notices a reset, a takeover or a removal, and serves requests to retry dead letters.
+    async fn follow_orders(&mut self, lease: &Lease) -> Result<()> {
+        let recent = polled::get(&self.store, &lease.name).await?;
+        if lease.is_in(&recent) && recent.retry_requests == 0 {
+            return Ok(());
+        }
+        let checkpoint = Checkpoint::read(&self.store, &lease.name).await?;
+        lease.check(&checkpoint)?;
+        if checkpoint.retry_requests > 0 {
+            dead_letter::retry_requested(&self.store, &lease.name, &mut self.consumer, &self.pacer.stop)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Returns when the batch is done, or the subscriber is halted.
     async fn deliver(&mut self, lease: &Lease, batch: &Batch) -> Result<(), Interruption> {
-        let (stop, mut failures, mut failed_at) = (self.pacer.stop.clone(), 0, 0);
-        let remaining = || {
-            &batch.records[batch
-                .records
-                .partition_point(|record| record.sequence_number <= lease.cursor().sequence_number())..]
-        };
+        let stop = self.pacer.stop.clone();
+        let mut attempts = Attempts::default();
+        // An event that is to be passed over, once the events before it in its commit are done.
+        let mut obstacle = 0;
         loop {
-            let delivery = Delivery { lease, records: remaining(), through: batch.through, stop: &stop };
+            let records = remaining(lease, batch);
+            let delivery = match records.partition_point(|record| record.sequence_number < obstacle) {
+                0 => Delivery { lease, records, through: batch.through, stop: &stop },
+                count => Delivery {
+                    lease,
+                    records: &records[..count],
+                    through: records[count - 1].cursor(),
+                    stop: &stop,
+                },
+            };
             if delivery.records.is_empty() || delivery.is_halted() {
                 return Ok(());
             }
             let outcome = self.consumer.consume(delivery).await;
             self.reporter.reached(lease.cursor().sequence_number());
-            let (error, records) = match outcome {
+            let (error, sequence_number) = match outcome {
                 Ok(()) => continue,
                 Err(Failure::Other(error)) => return Err(error.into()),
-                Err(Failure::Event(error)) => (error, remaining()),
+                Err(Failure::Event { error, sequence_number }) => (error, sequence_number),
             };
-            let Some(record) = records.first() else { return Err(Interruption::Passing(error)) };
-            failures = if std::mem::replace(&mut failed_at, record.sequence_number) == record.sequence_number
-            {
-                failures + 1
-            } else {
-                1
-            };
-            let action = if self.plan.retry.is_exhausted(failures) {
-                self.plan.on_failure.clone()
-            } else {
-                OnFailure::Retry
-            };
-            tracing::warn!(
-                sequence_number = record.sequence_number,
-                failures,
-                error = error.redacted(),
-                ?action,
-                "a handler failed"
+            let checkpoint = Checkpoint::read(&self.store, &lease.name).await?;
+            let action = attempts.after(
+                sequence_number,
+                &error,
+                &self.plan.failures,
+                &checkpoint,
+                stop.is_cancelled(),
             );
-            match self.plan.on_failure {
-                OnFailure::Retry => self.reporter.stalled(&error),
+            match action {
+                Action::HandOver => return Err(Interruption::Passing(error)),
+                Action::Retry(_) if self.plan.failures.may_stay_at(&error) => self.reporter.stalled(&error),
                 _ => self.reporter.failed(&error),
             }
-            let (message, next) = (error.to_string(), cursor_after(records, 1, batch.through));
-            let moves_on = action != OnFailure::Retry;
-            let note = move |checkpoint: &mut Checkpoint| {
-                checkpoint.last_error = Some(message);
-                if moves_on {
-                    checkpoint.advance(next);
+            let records = remaining(lease, batch);
+            let message = error.to_string();
+            match (action, records.first().filter(|first| first.sequence_number == sequence_number)) {
+                (Action::Retry(pause), _) => {
+                    lease.update(|checkpoint| checkpoint.last_error = Some(message)).await?;
+                    self.pacer.sleep(pause).await;
                 }
-            };
-            match action {
-                OnFailure::Stop => return Err(Interruption::Final(error)),
-                OnFailure::Park => {
+                (action @ (Action::Skip | Action::Park), Some(record)) => {
+                    let letter = (action == Action::Park).then(|| {
+                        DeadLetter::new(&self.store, &lease.name, record, &error, attempts.failures())
+                    });
+                    let next = cursor_after(records, 1, batch.through);
+                    let keep_letter = |tx| async move {
+                        OptionFuture::from(letter.map(|letter| letter.save(tx))).await.transpose()
+                    };
                     lease
-                        .commit(dead_letter::park(lease, record, &error, failures), |checkpoint, ()| {
-                            note(checkpoint)
+                        .commit(Purpose::Bookkeeping, keep_letter, move |checkpoint, _| {
+                            checkpoint.pass_over(next, message)
                         })
-                        .await?
+                        .await?;
                 }
-                OnFailure::Skip | OnFailure::Retry => lease.update(note).await?,
-            }
-            if action == OnFailure::Retry {
-                self.pacer.sleep(self.plan.retry.pause(failures)).await;
+                (Action::Skip | Action::Park, None) => obstacle = sequence_number,
+                _ => return Err(Interruption::Final(error)),
             }
         }
     }
+}
+
+/// The records of the batch that lie after the checkpoint.
+fn remaining<'a>(lease: &Lease, batch: &'a Batch) -> &'a [EventRecord] {
+    let position = lease.cursor().sequence_number();
+    &batch.records[batch.records.partition_point(|record| record.sequence_number <= position)..]
 }

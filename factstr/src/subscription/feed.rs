@@ -8,8 +8,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Cursor, EventRecord, RetryPolicy, Store,
-    error::{ErrorKind, Result},
+    error::{Error, ErrorKind, Result},
     log::Matcher,
+    platform,
     store::{
         tx::Source,
         walk::{Walk, Walks},
@@ -71,7 +72,7 @@ impl Feed {
 
 /// Waits between reads, until it is told to stop.
 pub(super) struct Pacer {
-    growth: watch::Receiver<()>,
+    growth: watch::Receiver<Cursor>,
     pub(super) poll_interval: Duration,
     pub(super) stop: CancellationToken,
 }
@@ -81,9 +82,20 @@ impl Pacer {
         Self { growth: store.growth(), poll_interval: store.core().config.poll_interval, stop }
     }
 
-    /// Until the log may have grown.
-    pub(super) async fn idle(&mut self) {
-        self.stop.run_until_cancelled(tokio::time::timeout(self.poll_interval, self.growth.changed())).await;
+    /// Waits until the log may have grown, for at most `limit`. Returns whether it may have.
+    pub(super) async fn idle(&mut self, limit: Option<Duration>) -> bool {
+        let grown = async {
+            match limit {
+                Some(limit) => platform::timeout(limit, self.growth.changed()).await.is_some(),
+                None => self.growth.changed().await.is_ok(),
+            }
+        };
+        self.stop.run_until_cancelled(grown).await.unwrap_or(false)
+    }
+
+    /// Whether the log may have grown since the last call.
+    pub(super) fn has_grown(&mut self) -> bool {
+        self.growth.borrow_and_update().has_changed()
     }
 
     pub(super) async fn sleep(&self, duration: Duration) {
@@ -94,6 +106,39 @@ impl Pacer {
 /// How the store's own failures are retried, for as long as they last.
 pub(super) fn patience() -> RetryPolicy {
     RetryPolicy::default().with_backoff(Duration::from_millis(50), Duration::from_secs(5))
+}
+
+/// Repeats a read until the database is back. Gives `None` once the store is closed or `stop` is cancelled.
+pub(super) async fn outlast<T, F: Future<Output = Result<T>>>(
+    stop: &CancellationToken,
+    read: impl Fn() -> F,
+) -> Result<Option<T>> {
+    let mut outage = Outage::default();
+    while !stop.is_cancelled() {
+        match read().await {
+            Ok(found) => return Ok(Some(found)),
+            Err(error) if error.kind() == ErrorKind::Closed => break,
+            Err(error) => outage.wait_out(error, stop).await?,
+        }
+    }
+    Ok(None)
+}
+
+/// Reads that have failed in a row.
+#[derive(Default)]
+struct Outage(u32);
+
+impl Outage {
+    /// Pauses if the error will pass, and gives it back if not.
+    async fn wait_out(&mut self, error: Error, stop: &CancellationToken) -> Result<()> {
+        if error.kind() != ErrorKind::Unavailable {
+            return Err(error);
+        }
+        tracing::warn!(%error, "cannot read the log; trying again");
+        self.0 = self.0.saturating_add(1);
+        stop.run_until_cancelled(tokio::time::sleep(patience().pause(self.0))).await;
+        Ok(())
+    }
 }
 
 /// A feed that waits for new events and outlasts outages.
@@ -114,25 +159,20 @@ impl Follower {
         }
     }
 
-    /// The next batch, which is empty after a poll that found nothing; `None` once stopped.
-    pub(super) async fn next(&mut self) -> Result<Option<Batch>> {
+    /// The next batch; `None` once stopped. It is empty if nothing matched, or if `limit` has passed.
+    pub(super) async fn next(&mut self, limit: Option<Duration>) -> Result<Option<Batch>> {
         if self.at_head {
-            self.pacer.idle().await;
+            self.pacer.idle(limit).await;
         }
-        let mut failures = 0;
+        let mut outage = Outage::default();
         while !self.pacer.stop.is_cancelled() {
             match self.feed.next(self.store.source()).await {
                 Ok(batch) => {
                     self.at_head = batch.at_head;
                     return Ok(Some(batch));
                 }
-                Err(error) if error.kind() == ErrorKind::Unavailable => {
-                    tracing::warn!(%error, "cannot read the log; trying again");
-                    failures += 1;
-                    self.pacer.sleep(patience().pause(failures)).await;
-                }
                 Err(error) if error.kind() == ErrorKind::Closed => break,
-                Err(error) => return Err(error),
+                Err(error) => outage.wait_out(error, &self.pacer.stop).await?,
             }
         }
         Ok(None)

@@ -4,7 +4,10 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::checkpoint::{self, Checkpoint};
+use super::{
+    checkpoint::{self, Checkpoint},
+    waiting::Shortcut,
+};
 use crate::{
     Store,
     error::{Error, ErrorKind, Result},
@@ -13,6 +16,11 @@ use crate::{
 
 /// After this many failures in a row at one place, waiting for a subscriber that will go on retrying is given up.
 const PATIENCE: u64 = 5;
+
+tokio::task_local! {
+    /// The subscriber that this task runs.
+    static RUNNING: Control;
+}
 
 /// A running stream, reactor or read model.
 ///
@@ -96,7 +104,7 @@ impl Subscription {
             if running.progress.same_channel(&subscription.control.progress) {
                 return Ok((Self { name: Some(name.to_owned()), ..subscription }, reporter));
             }
-            if !running.stop.is_cancelled() {
+            if !running.stop.is_cancelled() || running.is_this_task() {
                 return Err(ErrorKind::InvalidInput
                     .error(format_args!("the subscriber {name:?} is already running on this store")));
             }
@@ -110,7 +118,7 @@ impl Subscription {
         F: Future<Output = Result<()>> + Send + 'static,
     {
         let progress = reporter.progress.clone();
-        let work = work(reporter);
+        let work = RUNNING.scope(self.control.clone(), work(reporter));
         self.store.spawn(async move {
             let result = user_code::run("the subscriber", work).await.and_then(|result| result);
             progress.send_modify(|progress| {
@@ -129,6 +137,9 @@ impl Subscription {
     }
 
     /// Unsubscribes, and waits until the checkpoint is saved and the name is free for another process.
+    ///
+    /// Where that wait could never end, it returns at once: in the subscriber's own handler, in that of another one
+    /// that is stopping, and inside one of the store's transactions.
     pub async fn stop(&self) -> Result<()> {
         self.unsubscribe();
         self.ended().await
@@ -136,7 +147,20 @@ impl Subscription {
 
     /// Waits until the subscriber has ended, and returns the failure that ended it, if one did.
     pub async fn ended(&self) -> Result<()> {
-        self.control.ended().await
+        // The end cannot come while it waits for the very code that is waiting for it.
+        let would_deadlock = async {
+            self.control.stop.cancelled().await;
+            match RUNNING.try_with(|running| running.stop.clone()) {
+                _ if self.store.is_in_transaction() => {}
+                Ok(own_stop) => own_stop.cancelled().await,
+                Err(_) => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            result = self.control.ended() => result,
+            () = would_deadlock => Ok(()),
+        }
     }
 
     /// Waits until the subscriber has handled the whole log, including events that it appends itself. Meant
@@ -145,17 +169,27 @@ impl Subscription {
     /// # Errors
     ///
     /// If the subscriber ends first. Also with the handler's error, if that fails five times in a row on an event
-    /// that would be retried for ever; the subscriber goes on retrying.
+    /// that would be retried for ever; the subscriber goes on retrying. It is an error to call this from the
+    /// subscriber's own handler, or inside one of the store's transactions.
     pub async fn caught_up(&self) -> Result<()> {
+        if self.control.is_this_task() || self.store.is_in_transaction() {
+            return Err(ErrorKind::InvalidInput.error(
+                "`caught_up` would wait for ever in the subscriber's own handler, or inside a transaction",
+            ));
+        }
         loop {
             let head = self.store.head().await?;
             self.reached(head.sequence_number()).await?;
             // The stored checkpoint knows of a reset before the subscriber does.
-            let stored = match &self.name {
-                Some(name) => Checkpoint::read(&self.store, name).await?.cursor,
-                None => head,
+            let is_stored = match &self.name {
+                Some(name) => {
+                    let stored = Checkpoint::read(&self.store, name).await?;
+                    stored.cursor.sequence_number() >= head.sequence_number()
+                        || Shortcut::to(head.sequence_number()).take(&self.store, name, &stored).await
+                }
+                None => true,
             };
-            if stored.sequence_number() < head.sequence_number() {
+            if !is_stored {
                 self.control
                     .stop
                     .run_until_cancelled(tokio::time::sleep(self.store.core().config.poll_interval))
@@ -218,6 +252,10 @@ fn stopped_early() -> Error {
 }
 
 impl Control {
+    fn is_this_task(&self) -> bool {
+        RUNNING.try_with(|running| running.progress.same_channel(&self.progress)).unwrap_or(false)
+    }
+
     async fn ended(&self) -> Result<()> {
         let mut progress = self.progress.clone();
         progress

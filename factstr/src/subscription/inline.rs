@@ -6,16 +6,19 @@
 use std::sync::Arc;
 
 use super::{
-    ReadModel, Subscription,
-    checkpoint::{self, CHECKPOINTS, Checkpoint, Identity},
+    OnFailure, ReadModel, Subscription,
+    attempts::{Action, Attempts, FailurePolicy},
+    checkpoint::{self, CHECKPOINTS, Checkpoint},
+    dead_letter::{self, DeadLetter, Redeliver},
     feed::{self, Feed, Pacer},
     handle::Reporter,
-    read_model::Tables,
+    polled,
+    tables::{CurrentEvent, Reset, Tables},
 };
 use crate::{
     Cursor, EventRecord, Store,
     backend::async_trait,
-    error::{ErrorKind, Result},
+    error::{Blame, Error, ErrorKind, Result},
     log::Matcher,
     store::{
         Core,
@@ -25,19 +28,21 @@ use crate::{
 };
 
 struct InlineModel<M> {
-    identity: Identity,
     matcher: Arc<Matcher>,
     tables: Tables<M>,
+    failures: FailurePolicy,
 }
 
 pub(super) async fn start<M: ReadModel>(
     store: &Store,
-    identity: Identity,
-    tables: Tables<M>,
+    tables: impl FnOnce(&Reporter) -> Tables<M>,
+    failures: FailurePolicy,
 ) -> Result<Subscription> {
-    let (subscription, reporter) = Subscription::named(store, &identity.name).await?;
-    let model = Arc::new(InlineModel { matcher: Arc::new(identity.query.matcher()?), identity, tables });
-    let (head, identity) = (store.head().await?, model.identity.clone());
+    let (subscription, reporter) = Subscription::named(store, M::TYPE.name).await?;
+    let tables = tables(&reporter);
+    let identity = tables.identity.clone();
+    let model = Arc::new(InlineModel { matcher: Arc::new(identity.query.matcher()?), tables, failures });
+    let head = store.head().await?;
     store
         .locked(move |tx| async move {
             let checkpoint =
@@ -45,11 +50,14 @@ pub(super) async fn start<M: ReadModel>(
             CHECKPOINTS.set(&tx, &identity.name, &checkpoint).await
         })
         .await?;
-    model.catch_up(store, &reporter).await?;
-    let joined = Joined(store.clone(), model.clone());
-    store.core().inline.write().push(model.clone());
+    polled::forget(store, M::TYPE.name).await;
+    let mut follower =
+        Follower { pacer: Pacer::new(store, reporter.stop.clone()), store: store.clone(), model };
+    follower.catch_up(&reporter).await?;
+    let joined = Joined(store.clone(), follower.model.clone());
+    store.core().inline.write().push(follower.model.clone());
     Ok(subscription.run(reporter, |reporter| async move {
-        let ended = model.follow(&joined.0, reporter).await;
+        let ended = follower.follow(reporter).await;
         drop(joined);
         ended
     }))
@@ -67,12 +75,27 @@ impl Drop for Joined {
     }
 }
 
-impl<M: ReadModel> InlineModel<M> {
-    /// Applies what other processes append.
-    async fn follow(self: &Arc<Self>, store: &Store, reporter: Reporter) -> Result<()> {
-        let (pacer, mut failures) = (Pacer::new(store, reporter.stop.clone()), 0);
+/// Applies what other processes append.
+struct Follower<M> {
+    store: Store,
+    model: Arc<InlineModel<M>>,
+    pacer: Pacer,
+}
+
+/// An event that the model has given up on.
+#[derive(Clone)]
+struct Obstacle {
+    sequence_number: u64,
+    error: Error,
+    /// With how many failures it is to be kept as a dead letter; `None` to skip it.
+    park_after: Option<u32>,
+}
+
+impl<M: ReadModel> Follower<M> {
+    async fn follow(&mut self, reporter: Reporter) -> Result<()> {
+        let mut failures = 0;
         while !reporter.stop.is_cancelled() {
-            match self.catch_up(store, &reporter).await {
+            match self.poll(&reporter, failures > 0).await {
                 Ok(()) => failures = 0,
                 Err(error) if matches!(error.kind(), ErrorKind::Definition | ErrorKind::NotFound) => {
                     return Err(error);
@@ -86,55 +109,145 @@ impl<M: ReadModel> InlineModel<M> {
                         "an inline read model cannot catch up"
                     );
                     reporter.stalled(&error);
-                    let note = move |checkpoint: &mut Checkpoint| {
-                        Ok(checkpoint.last_error.replace(error.to_string()))
-                    };
-                    _ = Checkpoint::update(store, &self.identity.name, note).await;
+                    let message = error.to_string();
+                    let note = move |checkpoint: &mut Checkpoint| Ok(checkpoint.last_error.replace(message));
+                    _ = Checkpoint::update(&self.store, M::TYPE.name, note).await;
+                    if self.model.failures.on_failure == OnFailure::Stop && error.blame() != Blame::Outage {
+                        return Err(error);
+                    }
                 }
             }
-            pacer
-                .sleep(if failures == 0 { pacer.poll_interval } else { feed::patience().pause(failures) })
-                .await;
+            let pause =
+                if failures == 0 { self.pacer.poll_interval } else { feed::patience().pause(failures) };
+            self.pacer.sleep(pause).await;
+        }
+        Ok(())
+    }
+
+    /// Does what has come up since the last poll. An idle store costs it no query of its own.
+    async fn poll(&mut self, reporter: &Reporter, is_behind: bool) -> Result<()> {
+        let recent = polled::get(&self.store, M::TYPE.name).await?;
+        self.model.tables.identity.check(&recent)?;
+        if self.pacer.has_grown() || is_behind || recent.rebuilding_until.is_some() {
+            self.catch_up(reporter).await?;
+        }
+        if recent.retry_requests > 0 {
+            dead_letter::retry_requested(&self.store.clone(), M::TYPE.name, self, &reporter.stop).await?;
         }
         Ok(())
     }
 
     /// Goes to the present head, one transaction for each batch so that appends get their turn.
-    async fn catch_up(self: &Arc<Self>, store: &Store, reporter: &Reporter) -> Result<()> {
-        let head = store.head().await?.sequence_number();
-        let mut checkpoint = Checkpoint::read(store, &self.identity.name).await?;
-        self.identity.check(&checkpoint)?;
-        store.check_cursor(checkpoint.cursor).await?;
-        while (checkpoint.needs_reset || checkpoint.cursor.sequence_number() < head)
-            && !reporter.stop.is_cancelled()
-        {
-            let (model, core) = (self.clone(), store.core().clone());
-            let step = move |tx: Tx| async move {
-                let mut checkpoint = Checkpoint::lock(&tx, &model.identity.name).await?;
-                model.identity.check(&checkpoint)?;
-                if checkpoint.needs_reset {
-                    model.tables.reset(&tx).await?;
-                    checkpoint.finish_reset();
+    async fn catch_up(&mut self, reporter: &Reporter) -> Result<()> {
+        let head = self.store.head().await?.sequence_number();
+        let mut checkpoint = Checkpoint::read(&self.store, M::TYPE.name).await?;
+        self.model.tables.identity.check(&checkpoint)?;
+        self.store.check_cursor(checkpoint.cursor).await?;
+        let mut attempts = Attempts::default();
+        let mut obstacle = None;
+        while !checkpoint.has_reached(head) && !reporter.stop.is_cancelled() {
+            let current = Arc::new(CurrentEvent::default());
+            let error = match self.step(&checkpoint, obstacle.take(), current.clone()).await {
+                Ok(moved) => {
+                    checkpoint = moved;
+                    checkpoint::moved(&self.store).0.send_replace(());
+                    continue;
                 }
-                model.advance(&core, &tx, &mut checkpoint, false).await.map(|()| checkpoint)
+                Err(error) => error,
             };
-            checkpoint = store.locked(step).await?;
-            checkpoint::moved(store).0.send_replace(());
+            let Some(sequence_number) = current.sequence_number() else { return Err(error) };
+            let policy = &self.model.failures;
+            checkpoint = Checkpoint::read(&self.store, M::TYPE.name).await?;
+            match attempts.after(sequence_number, &error, policy, &checkpoint, reporter.stop.is_cancelled()) {
+                Action::Retry(pause) if !policy.may_stay_at(&error) => self.pacer.sleep(pause).await,
+                action @ (Action::Skip | Action::Park) => {
+                    reporter.failed(&error);
+                    let park_after = (action == Action::Park).then_some(attempts.failures());
+                    obstacle = Some(Obstacle { sequence_number, error, park_after });
+                }
+                _ => return Err(error),
+            }
         }
         reporter.reached(checkpoint.cursor.sequence_number());
         Ok(())
     }
 
-    async fn advance(&self, core: &Core, tx: &Tx, checkpoint: &mut Checkpoint, to_head: bool) -> Result<()> {
-        let mut feed = Feed::new(self.matcher.clone(), checkpoint.cursor);
-        loop {
-            let batch = feed.next(Source::new(core, Some(tx))).await?;
-            self.tables.apply(tx, &batch.records).await?;
-            checkpoint.succeed(batch.through);
-            if batch.at_head || !to_head {
-                return CHECKPOINTS.set(tx, &self.identity.name, checkpoint).await;
+    /// One transaction. It resets the tables, passes over the obstacle if that comes first, or applies one batch as
+    /// far as the obstacle.
+    async fn step(
+        &self,
+        seen: &Checkpoint,
+        obstacle: Option<Obstacle>,
+        current: Arc<CurrentEvent>,
+    ) -> Result<Checkpoint> {
+        let reset = match seen.needs_reset {
+            true => Some(Reset::of(&self.store, M::TYPE.name, seen).await?),
+            false => None,
+        };
+        let model = self.model.clone();
+        let store = self.store.clone();
+        let work = move |tx: Tx| async move {
+            let mut checkpoint = Checkpoint::lock(&tx, M::TYPE.name).await?;
+            model.tables.identity.check(&checkpoint)?;
+            match (checkpoint.needs_reset, reset) {
+                (true, Some(reset)) => {
+                    checkpoint.finish_reset(model.tables.reset(store.core(), &tx, &reset).await?)
+                }
+                (true, None) => return Ok(checkpoint),
+                (false, _) => model.apply_batch(&store, &tx, &mut checkpoint, obstacle, &current).await?,
+            }
+            CHECKPOINTS.set(&tx, M::TYPE.name, &checkpoint).await.map(|()| checkpoint)
+        };
+        self.store.locked(work).await
+    }
+}
+
+#[async_trait]
+impl<M: ReadModel> Redeliver for Follower<M> {
+    async fn redeliver(&mut self, record: &EventRecord) -> Result<()> {
+        let model = self.model.clone();
+        let core = self.store.core().clone();
+        let record = record.clone();
+        self.store.locked(|tx| async move { model.tables.apply_letter(&core, &tx, &record).await }).await
+    }
+}
+
+impl<M: ReadModel> InlineModel<M> {
+    async fn apply_batch(
+        &self,
+        store: &Store,
+        tx: &Tx,
+        checkpoint: &mut Checkpoint,
+        obstacle: Option<Obstacle>,
+        current: &CurrentEvent,
+    ) -> Result<()> {
+        let core = store.core();
+        let batch =
+            Feed::new(self.matcher.clone(), checkpoint.cursor).next(Source::new(core, Some(tx))).await?;
+        let found = obstacle.and_then(|obstacle| {
+            let place =
+                batch.records.iter().position(|record| record.sequence_number == obstacle.sequence_number)?;
+            Some((place, obstacle))
+        });
+        match found {
+            None => {
+                self.tables.apply(core, tx, &batch.records, current).await?;
+                checkpoint.succeed(batch.through);
+            }
+            Some((0, Obstacle { error, park_after, .. })) => {
+                if let Some(attempts) = park_after {
+                    DeadLetter::new(store, M::TYPE.name, &batch.records[0], &error, attempts)
+                        .save(tx.clone())
+                        .await?;
+                }
+                checkpoint.pass_over(batch.records[0].cursor(), error.to_string());
+            }
+            Some((place, _)) => {
+                self.tables.apply(core, tx, &batch.records[..place], current).await?;
+                checkpoint.succeed(batch.records[place - 1].cursor());
             }
         }
+        Ok(())
     }
 }
 
@@ -145,11 +258,20 @@ impl<M: ReadModel> Inline for InlineModel<M> {
             return Ok(());
         }
         // A rebuild, or a newer version in another process, will get to these events by itself.
-        let is_ours =
-            |stored: &Checkpoint| self.identity.check(stored).is_ok() && stored.rebuilding_until.is_none();
-        match CHECKPOINTS.lock(tx, &self.identity.name).await?.filter(is_ours) {
-            Some(mut checkpoint) => self.advance(core, tx, &mut checkpoint, true).await,
-            None => Ok(()),
+        let is_ours = |stored: &Checkpoint| {
+            self.tables.identity.check(stored).is_ok() && stored.rebuilding_until.is_none()
+        };
+        let Some(mut checkpoint) = CHECKPOINTS.lock(tx, M::TYPE.name).await?.filter(is_ours) else {
+            return Ok(());
+        };
+        let mut feed = Feed::new(self.matcher.clone(), checkpoint.cursor);
+        loop {
+            let batch = feed.next(Source::new(core, Some(tx))).await?;
+            self.tables.apply(core, tx, &batch.records, &CurrentEvent::default()).await?;
+            checkpoint.succeed(batch.through);
+            if batch.at_head {
+                return CHECKPOINTS.set(tx, M::TYPE.name, &checkpoint).await;
+            }
         }
     }
 }

@@ -15,10 +15,13 @@ use super::checkpoint::{self, CHECKPOINTS, Checkpoint, Identity, Owner};
 use crate::{
     Cursor, Store, Timestamp,
     error::{Error, ErrorKind, Result},
-    store::tx::Tx,
+    platform,
+    store::tx::{Purpose, Tx},
 };
 
 pub(super) const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+const SHORTEST: Duration = Duration::from_millis(30);
+const LONGEST: Duration = Duration::from_secs(86_400);
 
 /// One subscription's bid for a name.
 #[derive(Clone)]
@@ -33,10 +36,7 @@ impl Claimant {
             .or_else(|_| std::fs::read_to_string("/etc/hostname"))
             .unwrap_or_default();
         let id = format!("{}:{}:{:08x}", host.trim(), std::process::id(), fastrand::u32(..));
-        Self {
-            id: id.into(),
-            duration: duration.clamp(Duration::from_millis(30), Duration::from_secs(86_400)),
-        }
+        Self { id: id.into(), duration: duration.clamp(SHORTEST, LONGEST) }
     }
 
     pub(super) fn duration(&self) -> Duration {
@@ -47,19 +47,27 @@ impl Claimant {
         self.duration / 3
     }
 
-    pub(super) fn may_take(&self, checkpoint: &Checkpoint) -> bool {
-        checkpoint.live_owner().is_none_or(|owner| *owner.id == *self.id)
+    /// How long the checkpoint's owner must stay silent for this claimant to take over; zero if nobody else owns it.
+    pub(super) fn silence_allowed(&self, checkpoint: &Checkpoint) -> Duration {
+        match checkpoint.owner.as_ref().filter(|owner| *owner.id != *self.id) {
+            Some(owner) => {
+                owner.duration_ms.map_or(self.duration, Duration::from_millis).clamp(SHORTEST, LONGEST)
+            }
+            None => Duration::ZERO,
+        }
     }
 
     pub(super) fn take(&self, checkpoint: &mut Checkpoint, identity: &Identity) {
         checkpoint.query = Some(checkpoint::filters_of(&identity.query));
         checkpoint.fence += 1;
+        checkpoint.passed_unread = None;
         self.renew(checkpoint);
     }
 
     fn renew(&self, checkpoint: &mut Checkpoint) {
         let expires_at = Timestamp::now().checked_add(self.duration).unwrap_or_default();
-        checkpoint.owner = Some(Owner { id: self.id.to_string(), expires_at });
+        let duration_ms = Some(self.duration.as_millis() as u64);
+        checkpoint.owner = Some(Owner { id: self.id.to_string(), expires_at, duration_ms });
     }
 }
 
@@ -111,16 +119,21 @@ impl Lease {
         ErrorKind::Conflict.error(format_args!("the subscriber {:?} was taken over or reset", self.name))
     }
 
+    /// Whether the checkpoint names this lease.
+    pub(super) fn is_in(&self, checkpoint: &Checkpoint) -> bool {
+        checkpoint.fence == self.fence
+            && checkpoint.owner.as_ref().is_some_and(|owner| *owner.id == *self.claimant.id)
+    }
+
     pub(super) fn check(&self, checkpoint: &Checkpoint) -> Result<()> {
-        let ours = checkpoint.fence == self.fence
-            && checkpoint.owner.as_ref().is_some_and(|owner| *owner.id == *self.claimant.id);
-        if ours { Ok(()) } else { Err(self.lose()) }
+        if self.is_in(checkpoint) { Ok(()) } else { Err(self.lose()) }
     }
 
     /// Runs `work`, then changes the checkpoint in the same transaction, unless the name has changed hands.
     /// The checkpoint is locked last, so an owner that stalls in `work` does not hold up its successor.
     pub(super) async fn commit<T, F>(
         &self,
+        purpose: Purpose,
         work: impl FnOnce(Tx) -> F + Send + 'static,
         change: impl FnOnce(&mut Checkpoint, T) + Send + 'static,
     ) -> Result<()>
@@ -128,17 +141,28 @@ impl Lease {
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        let (lease, from) = (self.clone(), self.cursor());
-        let transaction = self.store.unlocked(move |tx| async move {
+        let lease = self.clone();
+        let from = self.cursor();
+        let transaction = self.store.unlocked_for(purpose, move |tx| async move {
+            // Under the write lock nobody can take over during the work, but somebody may have while it was queued.
+            if purpose == Purpose::Handler && lease.store.holds_write_lock() {
+                lease.check(&Checkpoint::lock(&tx, &lease.name).await?)?;
+            }
             let done = work(tx.clone()).await?;
             let mut checkpoint = Checkpoint::lock(&tx, &lease.name).await?;
             lease.check(&checkpoint)?;
+            let stored = checkpoint.cursor;
             // An inline read model of the same name moves the cursor without a lease.
-            if checkpoint.cursor != from {
+            if stored != from
+                && !(checkpoint.unread_since()..stored.sequence_number()).contains(&from.sequence_number())
+            {
                 return Err(lease.lose());
             }
             lease.claimant.renew(&mut checkpoint);
             change(&mut checkpoint, done);
+            if checkpoint.cursor.sequence_number() < stored.sequence_number() {
+                checkpoint.advance(stored);
+            }
             CHECKPOINTS.set(&tx, &lease.name, &checkpoint).await.map(|()| checkpoint.cursor)
         });
         let cursor = transaction.await?;
@@ -148,7 +172,7 @@ impl Lease {
     }
 
     pub(super) async fn update(&self, change: impl FnOnce(&mut Checkpoint) + Send + 'static) -> Result<()> {
-        self.commit(|_| async { Ok(()) }, |checkpoint, ()| change(checkpoint)).await
+        self.commit(Purpose::Bookkeeping, |_| async { Ok(()) }, |checkpoint, ()| change(checkpoint)).await
     }
 
     /// Moves the cursor past events that were handled.
@@ -165,13 +189,15 @@ impl Lease {
         let lease = self.clone();
         AbortOnDropHandle::new(tokio::spawn(async move {
             while !lease.is_lost() {
-                tokio::time::sleep(lease.renewal_interval()).await;
+                platform::sleep(lease.renewal_interval()).await;
                 let held = lease.clone();
                 let renew = move |checkpoint: &mut Checkpoint| {
                     held.check(checkpoint).map(|()| held.claimant.renew(checkpoint))
                 };
-                if let Err(error) = Checkpoint::update(&lease.store, &lease.name, renew).await {
-                    tracing::debug!(%error, "the lease was not renewed");
+                if let Err(error) =
+                    Checkpoint::update_for(Purpose::Renewal, &lease.store, &lease.name, renew).await
+                {
+                    tracing::warn!(name = ?lease.name, %error, "the lease was not renewed");
                 }
             }
         }))

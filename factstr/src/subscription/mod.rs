@@ -1,10 +1,12 @@
 //! Everything that reads the log as it grows. One pull loop, the [`feed`], serves all of it.
 
 mod admin;
+mod attempts;
 mod backup;
 mod checkpoint;
 mod consumer;
 mod dead_letter;
+mod drain;
 mod durable;
 mod feed;
 mod handle;
@@ -13,9 +15,14 @@ pub(crate) mod handler;
 mod inline;
 mod lease;
 mod plan;
+mod polled;
 mod raw;
+mod reaction;
 pub(crate) mod reactor;
 pub(crate) mod read_model;
+mod tables;
+mod takeover;
+mod waiting;
 mod watch;
 
 pub use admin::{ResetTo, SubscriberStatus};
@@ -25,6 +32,7 @@ pub use dead_letter::DeadLetter;
 pub use handle::Subscription;
 pub use plan::{OnFailure, StartAt};
 pub use raw::Unsubscribe;
-pub use reactor::{Reaction, Reactor, ReactorOptions};
+pub use reaction::Reaction;
+pub use reactor::{Reactor, ReactorOptions};
 pub use read_model::{ReadModel, ReadModelOptions};
 pub use watch::Watch;

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::checkpoint::Identity;
-use crate::RetryPolicy;
+use super::{attempts::FailurePolicy, checkpoint::Identity};
 
 /// Where a reactor begins.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -18,7 +17,10 @@ pub enum StartAt {
     EndEveryTime,
 }
 
-/// What a reactor does about an event whose handler has failed as often as its retry policy allows.
+/// What a reactor or a read model does about an event whose handler has failed as often as its retry policy allows.
+///
+/// Only the handler's own failures count. It is tried again for as long as the store fails it. No event is skipped or
+/// parked because the subscriber is stopping, or because this code cannot read the event's version.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnFailure {
@@ -38,8 +40,7 @@ pub(super) struct Plan {
     pub(super) identity: Identity,
     pub(super) start: StartAt,
     pub(super) lease: Duration,
-    pub(super) on_failure: OnFailure,
-    pub(super) retry: RetryPolicy,
+    pub(super) failures: FailurePolicy,
     /// Takes the name at once, from a live owner too.
     pub(super) seize: bool,
 }

@@ -9,8 +9,11 @@ use futures_util::stream;
 
 use super::{
     OnFailure, StartAt, SubscriberKind, Subscription,
+    attempts::FailurePolicy,
     checkpoint::Identity,
     consumer::{Consumer, Delivery, Failure},
+    dead_letter::Redeliver,
+    drain::Drain,
     durable,
     feed::{self, Follower},
     handle::Reporter,
@@ -40,21 +43,33 @@ impl std::fmt::Display for Unsubscribe {
 
 impl std::error::Error for Unsubscribe {}
 
-struct Handler<H>(H);
+struct Handler<H> {
+    handle: H,
+    timeout: Option<Duration>,
+    drain: Drain,
+}
 
 impl<H, F> Handler<H>
 where
     H: FnMut(Vec<EventRecord>) -> F + Send + 'static,
     F: Future<Output = Result<(), BoxError>> + Send,
 {
+    fn new(store: &Store, reporter: &Reporter, handle: H) -> Self {
+        Self {
+            handle,
+            timeout: store.core().config.handler_timeout,
+            drain: Drain::new(store, &reporter.stop),
+        }
+    }
+
     async fn call(&mut self, commit: &[EventRecord]) -> Result<()> {
-        let handled =
-            user_code::handle("the stream's handler", async { (self.0)(commit.to_vec()).await }).await;
+        let code = async { (self.handle)(commit.to_vec()).await };
+        let handled = self.drain.limit(user_code::handle("the stream's handler", self.timeout, code)).await;
         handled.map_err(|error| error.context(format_args!("at event {}", commit[0].sequence_number)))
     }
 
     async fn follow(mut self, mut follower: Follower, reporter: Reporter) -> Result<()> {
-        while let Some(batch) = follower.next().await? {
+        while let Some(batch) = follower.next(None).await? {
             for commit in feed::commits(&batch.records) {
                 if reporter.stop.is_cancelled() {
                     return Ok(());
@@ -74,6 +89,14 @@ where
             reporter.reached(batch.through.sequence_number());
         }
         Ok(())
+    }
+}
+
+#[async_trait]
+impl<H: Send> Redeliver for Handler<H> {
+    /// A stream parks nothing, so a letter under its name is not its own to handle.
+    async fn redeliver(&mut self, _: &EventRecord) -> Result<()> {
+        Err(ErrorKind::Definition.error("a stream does not retry dead letters"))
     }
 }
 
@@ -128,7 +151,8 @@ impl Store {
         let (subscription, reporter) = Subscription::new(self)?;
         reporter.reached(head.sequence_number());
         let follower = Follower::new(self, matcher, head, reporter.stop.clone());
-        Ok(subscription.run(reporter, |reporter| Handler(handler).follow(follower, reporter)))
+        Ok(subscription
+            .run(reporter, |reporter| Handler::new(self, &reporter, handler).follow(follower, reporter)))
     }
 
     /// As [`stream_to_durable`](Self::stream_to_durable), for every event.
@@ -183,11 +207,11 @@ impl Store {
             },
             start: StartAt::Beginning,
             lease: lease::DEFAULT_DURATION,
-            on_failure: OnFailure::Stop,
-            retry: RetryPolicy::never(),
+            failures: FailurePolicy { on_failure: OnFailure::Stop, retry: RetryPolicy::never() },
             seize: true,
         };
-        let (subscription, head) = durable::start(self, plan, Handler(handler)).await?;
+        let (subscription, head) =
+            durable::start(self, plan, |reporter| Handler::new(self, reporter, handler)).await?;
         subscription.once_at(head).await
     }
 
@@ -210,13 +234,20 @@ impl Store {
         let (store, query) = (self.clone(), query.clone());
         let pages = async move {
             check_followable(&query)?;
+            let matcher = Arc::new(query.matcher()?);
             let cursor = match cursor {
-                Some(cursor) => cursor,
-                None => store.cursor_at(query.min_sequence_number().unwrap_or(0)).await?,
+                Some(cursor) => Some(cursor),
+                None => {
+                    feed::outlast(store.closing(), || {
+                        store.cursor_at(query.min_sequence_number().unwrap_or(0))
+                    })
+                    .await?
+                }
             };
-            let follower = Follower::new(&store, Arc::new(query.matcher()?), cursor, store.closing().clone());
+            let cursor = cursor.ok_or_else(crate::error::closed)?;
+            let follower = Follower::new(&store, matcher, cursor, store.closing().clone());
             Ok(stream::try_unfold(follower, |mut follower| async {
-                Ok(follower.next().await?.map(|batch| (batch.records, follower)))
+                Ok(follower.next(None).await?.map(|batch| (batch.records, follower)))
             }))
         };
         RecordStream::from_pages(futures_util::TryFutureExt::try_flatten_stream(pages))

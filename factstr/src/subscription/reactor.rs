@@ -1,27 +1,25 @@
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use factstr_schema::ComponentKind;
-use parking_lot::Mutex;
 
 use super::{
-    OnFailure, StartAt, SubscriberKind, Subscription,
+    OnFailure, Reaction, StartAt, SubscriberKind, Subscription,
+    attempts::FailurePolicy,
     checkpoint::Identity,
     consumer::{Consumer, Delivery, Failure},
+    dead_letter::Redeliver,
+    drain::Drain,
     durable,
+    handle::Reporter,
     handler::HandlerType,
-    lease::{self, Lease},
+    lease,
     plan::Plan,
 };
 use crate::{
-    BoxError, Command, CommandError, CommandOptions, Domain, EventRecord, Executed, Metadata, RetryPolicy,
-    Store,
+    BoxError, Domain, EventRecord, RetryPolicy, Store,
     backend::async_trait,
     domain::inventory::{self, Part},
     error::{Error, ErrorKind, Result},
-    log::keys,
     store::user_code,
 };
 
@@ -73,6 +71,7 @@ pub struct ReactorOptions {
     retry: RetryPolicy,
     batch_size: usize,
     lease: Duration,
+    handler_timeout: Option<Duration>,
 }
 
 impl Default for ReactorOptions {
@@ -84,6 +83,7 @@ impl Default for ReactorOptions {
             retry: RetryPolicy::never(),
             batch_size: 100,
             lease: lease::DEFAULT_DURATION,
+            handler_timeout: None,
         }
     }
 }
@@ -124,90 +124,47 @@ impl ReactorOptions {
     pub fn lease_duration(self, duration: Duration) -> Self {
         Self { lease: duration, ..self }
     }
-}
 
-/// What a reactor's handler can do in answer to an event. Executing commands makes it a process manager.
-#[derive(Debug)]
-pub struct Reaction {
-    store: Store,
-    /// Stands for the reactor and the event.
-    key: String,
-    lineage: Metadata,
-    /// How many commands of each name the handler has executed.
-    commands: Mutex<HashMap<&'static str, u32>>,
-}
-
-impl Reaction {
-    fn new(lease: &Lease, record: &EventRecord) -> Self {
-        let cause = record.event_id.to_string();
-        let lineage = Metadata::new()
-            .with_correlation_id(record.metadata.correlation_id().unwrap_or(&cause))
-            .with_causation_id(&cause);
-        let key = format!("reactor/{:016x}/{cause}", keys::digest([lease.name.as_str()]));
-        Self { store: lease.store.clone(), key, lineage, commands: Mutex::default() }
-    }
-
-    /// The store, to load states from.
-    pub fn store(&self) -> &Store {
-        &self.store
-    }
-
-    /// A key that is the same whenever this reactor gets this event, for other services' idempotency.
-    pub fn idempotency_key(&self) -> &str {
-        &self.key
-    }
-
-    /// Executes a command, with the event's correlation id and with the event as its cause.
-    ///
-    /// When the event is delivered again, a command that committed is not run twice. It is recognised by its
-    /// type's name and its place among the handler's commands of that type.
-    pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
-        self.execute_with(command, CommandOptions::new()).await
-    }
-
-    /// As [`execute`](Self::execute), with options. If those of one type can differ between deliveries, give each an
-    /// idempotency key made from [`idempotency_key`](Self::idempotency_key) and what it is for.
-    pub async fn execute_with<C: Command>(
-        &self,
-        command: C,
-        mut options: CommandOptions,
-    ) -> Result<Executed, CommandError<C::Error>> {
-        options.metadata.fill_from(&self.lineage);
-        options.idempotency_key.get_or_insert_with(|| {
-            let (name, mut counts) = (command.command_name(), self.commands.lock());
-            let count = counts.entry(name).or_default();
-            *count += 1;
-            format!("{}/{name}/{count}", self.key)
-        });
-        self.store.execute_with(command, options).await
+    /// How long one call of a handler or a batch hook may take, in place of the
+    /// [store's setting](crate::StoreBuilder::handler_timeout).
+    pub fn handler_timeout(self, timeout: Duration) -> Self {
+        Self { handler_timeout: Some(timeout), ..self }
     }
 }
 
 struct Running<R> {
     reactor: R,
+    store: Store,
+    name: String,
     batch_size: usize,
+    timeout: Option<Duration>,
+    drain: Drain,
 }
 
 impl<R: Reactor> Running<R> {
+    async fn call(&self, what: &str, code: impl Future<Output = Result<(), BoxError>>) -> Result<()> {
+        self.drain.limit(user_code::handle(what, self.timeout, code)).await
+    }
+
     /// How many records were handled and the failure of the next, inside the hooks. If a hook fails, none counts.
     async fn batch(
         &self,
-        lease: &Lease,
         records: &[EventRecord],
         is_halted: impl Fn(usize) -> bool,
     ) -> Result<(usize, Option<Error>)> {
-        user_code::handle("the before_batch hook", self.reactor.before_batch(records)).await?;
+        self.call("the before_batch hook", self.reactor.before_batch(records)).await?;
         let (mut handled, mut failure) = (0, None);
         while handled < records.len() && failure.is_none() && !is_halted(handled) {
-            let (record, reaction) = (&records[handled], Reaction::new(lease, &records[handled]));
-            match user_code::handle("the reactor", self.reactor.handle(record, &reaction)).await {
+            let record = &records[handled];
+            let reaction = Reaction::new(&self.store, &self.name, record);
+            match self.call("the reactor", self.reactor.handle(record, &reaction)).await {
                 Ok(()) => handled += 1,
                 Err(error) => {
                     failure = Some(error.context(format_args!("at event {}", record.sequence_number)))
                 }
             }
         }
-        user_code::handle("the after_batch hook", self.reactor.after_batch(&records[..handled])).await?;
+        self.call("the after_batch hook", self.reactor.after_batch(&records[..handled])).await?;
         Ok((handled, failure))
     }
 }
@@ -221,11 +178,14 @@ impl<R: Reactor> Consumer for Running<R> {
         let is_halted = |handled| {
             delivery.is_halted() || handled > 0 && started.elapsed() >= delivery.lease.renewal_interval()
         };
-        let (handled, failure) = self.batch(delivery.lease, records, is_halted).await?;
+        let (handled, failure) = self.batch(records, is_halted).await?;
         delivery.finish(handled, failure).await
     }
+}
 
-    async fn redeliver(&mut self, lease: &Lease, record: &EventRecord) -> Result<()> {
+#[async_trait]
+impl<R: Reactor> Redeliver for Running<R> {
+    async fn redeliver(&mut self, record: &EventRecord) -> Result<()> {
         // Code with other `#[on]` methods may have parked it, and `handle` passes over such an event.
         if !R::TYPE.events.includes(record) {
             return Err(ErrorKind::Definition.error(format_args!(
@@ -233,25 +193,43 @@ impl<R: Reactor> Consumer for Running<R> {
                 record.label()
             )));
         }
-        self.batch(lease, std::slice::from_ref(record), |_| false).await?.1.map_or(Ok(()), Err)
+        self.batch(std::slice::from_ref(record), |_| false).await?.1.map_or(Ok(()), Err)
     }
 }
 
 impl Store {
     /// Starts a reactor in the background. Among all the processes that start it, one runs it at a time, and
     /// the others stand by to take over.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Definition`] if this code exchanges one event type for another, while a process with the other
+    /// code is running or has events left to handle.
     pub async fn start_reactor<R: Reactor>(
         &self,
         reactor: R,
         options: ReactorOptions,
     ) -> Result<Subscription> {
         self.registry().events(R::TYPE.events)?;
-        let ReactorOptions { name, start, on_failure, retry, batch_size, lease } = options;
+        let ReactorOptions { name, start, on_failure, retry, batch_size, lease, handler_timeout } = options;
         let retry = retry.or_backoff((Duration::from_millis(100), Duration::from_secs(30)));
         let name = name.unwrap_or_else(|| R::TYPE.name.to_owned());
-        let identity =
-            Identity { name, kind: SubscriberKind::Reactor, query: R::TYPE.events.query(), version: 0 };
-        let plan = Plan { identity, start, lease, on_failure, retry, seize: false };
-        Ok(durable::start(self, plan, Running { reactor, batch_size }).await?.0)
+        let identity = Identity {
+            name: name.clone(),
+            kind: SubscriberKind::Reactor,
+            query: R::TYPE.events.query(),
+            version: 0,
+        };
+        let plan =
+            Plan { identity, start, lease, failures: FailurePolicy { on_failure, retry }, seize: false };
+        let running = |reporter: &Reporter| Running {
+            reactor,
+            store: self.clone(),
+            name,
+            batch_size,
+            timeout: handler_timeout.or(self.core().config.handler_timeout),
+            drain: Drain::new(self, &reporter.stop),
+        };
+        Ok(durable::start(self, plan, running).await?.0)
     }
 }

@@ -7,20 +7,25 @@ use factstr_schema::ComponentKind;
 
 use super::{
     OnFailure, StartAt, SubscriberKind, Subscription,
+    attempts::FailurePolicy,
     checkpoint::{Checkpoint, Identity},
     consumer::{Consumer, Delivery, Failure, cursor_after},
+    dead_letter::Redeliver,
+    drain::Drain,
     durable, feed,
+    handle::Reporter,
     handler::HandlerType,
     inline,
     lease::{self, Lease},
     plan::Plan,
+    tables::{CurrentEvent, Reset, Tables},
 };
 use crate::{
-    BoxError, Domain, EventRecord, Sql, Store,
+    BoxError, Domain, EventRecord, RetryPolicy, Sql, Store,
     backend::async_trait,
     domain::inventory::{self, Part},
     error::{ErrorKind, Result},
-    store::tx::Tx,
+    store::tx::{Purpose, Tx},
 };
 
 /// A batch ends with the first commit that takes it past this. On SQLite, appends wait for it.
@@ -64,16 +69,26 @@ pub struct ReadModelOptions {
     inline: bool,
     batch_size: usize,
     lease: Duration,
+    on_failure: OnFailure,
+    retry: RetryPolicy,
+    shared_tables: bool,
 }
 
 impl Default for ReadModelOptions {
     fn default() -> Self {
-        Self { inline: false, batch_size: 1000, lease: lease::DEFAULT_DURATION }
+        Self {
+            inline: false,
+            batch_size: 1000,
+            lease: lease::DEFAULT_DURATION,
+            on_failure: OnFailure::default(),
+            retry: RetryPolicy::never(),
+            shared_tables: false,
+        }
     }
 }
 
 impl ReadModelOptions {
-    /// Runs in the background, in batches.
+    /// Runs in the background, in batches, and retries a failure for ever.
     pub fn new() -> Self {
         Self::default()
     }
@@ -96,54 +111,47 @@ impl ReadModelOptions {
     pub fn lease_duration(self, duration: Duration) -> Self {
         Self { lease: duration, ..self }
     }
-}
 
-/// Calls a model's methods within a transaction.
-pub(super) struct Tables<M> {
-    model: M,
-    timeout: Duration,
-}
-
-impl<M: ReadModel> Tables<M> {
-    pub(super) async fn reset(&self, tx: &Tx) -> Result<()> {
-        let done = Sql::lend(tx, self.timeout, "its `#[reset]` method", |sql| async move {
-            self.model.reset(&sql).await
-        })
-        .await;
-        done.map_err(|error| error.context(format_args!("the read model {:?}", M::TYPE.name)))
+    /// What to do about an event once the attempts of the [retry policy](Self::retry) are used up. The other events of
+    /// its commit are applied. A dead letter that is retried is applied once, after events that followed it.
+    ///
+    /// An [inline](Self::inline) model uses this for events that are stored already. Its failure within an append
+    /// always fails that append.
+    pub fn on_failure(self, on_failure: OnFailure) -> Self {
+        Self { on_failure, ..self }
     }
 
-    pub(super) async fn apply(&self, tx: &Tx, records: &[EventRecord]) -> Result<()> {
-        for record in records {
-            let done = Sql::lend(tx, self.timeout, "its handler", |sql| async move {
-                self.model.handle(record, &sql).await
-            })
-            .await;
-            done.map_err(|error| {
-                error.context(format_args!(
-                    "the read model {:?} at event {}",
-                    M::TYPE.name,
-                    record.sequence_number
-                ))
-            })?;
-        }
-        Ok(())
+    /// The pauses between attempts, and how many an event gets before it is skipped, parked or stops the model; one
+    /// unless set. A policy without a backoff pauses from 50 ms to 5 seconds.
+    pub fn retry(self, retry: RetryPolicy) -> Self {
+        Self { retry, ..self }
+    }
+
+    /// With true, allows tables that a read model of another store in the same PostgreSQL database uses too. The
+    /// model must then keep the stores' rows apart itself, in its `#[reset]` method too.
+    pub fn shared_tables(self, shared_tables: bool) -> Self {
+        Self { shared_tables, ..self }
     }
 }
 
 struct Background<M> {
+    store: Store,
     tables: Arc<Tables<M>>,
     batch_size: usize,
 }
 
 impl<M: ReadModel> Background<M> {
     /// Applies whole commits until the batch has `size` events, and moves the checkpoint with them.
-    async fn batch(&self, delivery: Delivery<'_>, size: usize) -> Result<()> {
-        let (tables, records, through) = (self.tables.clone(), delivery.records.to_vec(), delivery.through);
+    async fn batch(&self, delivery: Delivery<'_>, size: usize, current: Arc<CurrentEvent>) -> Result<()> {
+        let tables = self.tables.clone();
+        let core = self.store.core().clone();
+        let records = delivery.records.to_vec();
+        let through = delivery.through;
         let work = move |tx: Tx| async move {
-            let (started, mut handled) = (Instant::now(), 0);
+            let started = Instant::now();
+            let mut handled = 0;
             while let Some(commit) = feed::first_commit(&records[handled..]) {
-                tables.apply(&tx, commit).await?;
+                tables.apply(&core, &tx, commit, &current).await?;
                 handled += commit.len();
                 if handled >= size || started.elapsed() >= BATCH_TIME {
                     break;
@@ -151,7 +159,7 @@ impl<M: ReadModel> Background<M> {
             }
             Ok(cursor_after(&records, handled, through))
         };
-        delivery.lease.commit(work, Checkpoint::succeed).await
+        delivery.lease.commit(Purpose::Handler, work, Checkpoint::succeed).await
     }
 }
 
@@ -163,29 +171,39 @@ impl<M: ReadModel> Consumer for Background<M> {
         }
         tracing::info!(name = M::TYPE.name, events = checkpoint.rebuilding_until, "building a read model");
         let tables = self.tables.clone();
-        lease
-            .commit(|tx| async move { tables.reset(&tx).await }, |checkpoint, ()| checkpoint.finish_reset())
-            .await
+        let core = self.store.core().clone();
+        let reset = Reset::of(&self.store, &lease.name, checkpoint).await?;
+        let work = |tx| async move { tables.reset(&core, &tx, &reset).await };
+        lease.commit(Purpose::Handler, work, Checkpoint::finish_reset).await
     }
 
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), Failure> {
         // After a failure the batch is halved until the commits before the culprit are in, and it is alone.
         let mut size = self.batch_size.min(delivery.records.len());
         loop {
-            match self.batch(delivery, size).await {
-                Ok(()) => return Ok(()),
-                Err(error)
-                    if delivery.lease.is_lost()
-                        || matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) =>
-                {
-                    return Err(Failure::Other(error));
-                }
-                Err(_) if feed::first_commit(delivery.records).is_some_and(|commit| commit.len() < size) => {
+            let current = Arc::new(CurrentEvent::default());
+            let Err(error) = self.batch(delivery, size, current.clone()).await else { return Ok(()) };
+            let is_elsewhere = delivery.is_halted()
+                || matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown);
+            match current.sequence_number().filter(|_| !is_elsewhere) {
+                None if delivery.stop.is_cancelled() => return Ok(()),
+                None => return Err(Failure::Other(error)),
+                Some(_) if feed::first_commit(delivery.records).is_some_and(|commit| commit.len() < size) => {
                     size /= 2
                 }
-                Err(error) => return Err(Failure::Event(error)),
+                Some(sequence_number) => return Err(Failure::Event { error, sequence_number }),
             }
         }
+    }
+}
+
+#[async_trait]
+impl<M: ReadModel> Redeliver for Background<M> {
+    async fn redeliver(&mut self, record: &EventRecord) -> Result<()> {
+        let tables = self.tables.clone();
+        let core = self.store.core().clone();
+        let record = record.clone();
+        self.store.unlocked(|tx| async move { tables.apply_letter(&core, &tx, &record).await }).await
     }
 }
 
@@ -196,6 +214,11 @@ impl Store {
     /// In the background, one process runs it at a time, a failure is retried with backoff, and
     /// [`Store::wait_for_subscriber`] gives read-your-writes. An [inline](ReadModelOptions::inline) model has
     /// caught up when this returns.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Definition`] if its tables are those of another store in the same PostgreSQL database. They are
+    /// left as they were.
     pub async fn start_read_model<M: ReadModel>(
         &self,
         model: M,
@@ -209,24 +232,26 @@ impl Store {
             query: events.query(),
             version,
         };
-        let tables = Tables { model, timeout: self.core().config.sql_timeout };
-        if options.inline {
-            return inline::start(self, identity, tables).await;
-        }
-        let plan = Plan {
-            identity,
-            start: StartAt::Beginning,
-            lease: options.lease,
-            on_failure: OnFailure::Retry,
-            retry: feed::patience(),
-            seize: false,
+        let retry = options.retry.or_backoff((Duration::from_millis(50), Duration::from_secs(5)));
+        let failures = FailurePolicy { on_failure: options.on_failure, retry };
+        let tables = {
+            let identity = identity.clone();
+            move |reporter: &Reporter| Tables {
+                model,
+                identity,
+                drain: Drain::new(self, &reporter.stop),
+                are_shared: options.shared_tables,
+            }
         };
-        Ok(durable::start(
-            self,
-            plan,
-            Background { tables: Arc::new(tables), batch_size: options.batch_size },
-        )
-        .await?
-        .0)
+        if options.inline {
+            return inline::start(self, tables, failures).await;
+        }
+        let plan = Plan { identity, start: StartAt::Beginning, lease: options.lease, failures, seize: false };
+        let background = |reporter: &Reporter| Background {
+            store: self.clone(),
+            tables: Arc::new(tables(reporter)),
+            batch_size: options.batch_size,
+        };
+        Ok(durable::start(self, plan, background).await?.0)
     }
 }

@@ -68,7 +68,9 @@ impl Watcher {
                 continue;
             }
             self.slot.through = self.through;
-            let Some(batch) = self.follower.next().await? else { return Ok(false) };
+            let until_snapshot = snapshot::interval(&self.slot)
+                .map(|interval| interval.saturating_sub(self.saved_at.elapsed()));
+            let Some(batch) = self.follower.next(until_snapshot).await? else { return Ok(false) };
             (self.records, self.folded, self.through) = (batch.records, 0, batch.through);
         }
     }

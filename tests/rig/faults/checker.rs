@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use factstr::EventRecord;
 
-use super::{ACCOUNTS, OPENING_CENTS};
+use super::{
+    ACCOUNTS, OPENING_CENTS,
+    rewards::{self, Rewarded},
+};
 use crate::ledger::Posted;
 
 #[derive(Clone)]
@@ -26,6 +29,10 @@ pub struct Tally {
     /// The client was killed before it heard.
     pub unanswered: usize,
     pub stored: usize,
+    /// Commands that the reactor has executed.
+    pub rewards: usize,
+    /// Processes that closed their store while it was in use.
+    pub closes: usize,
 }
 
 fn require(holds: bool, problem: impl FnOnce() -> String) -> Result<(), String> {
@@ -38,7 +45,7 @@ pub fn check(evidence: &Evidence) -> Result<Tally, String> {
     }
     let postings: Vec<_> = evidence.log.iter().filter(|record| record.event_type == "posted").collect();
     let stored = transfers(&postings[ACCOUNTS..])?;
-    let tally = answers(&evidence.records, &stored)?;
+    let mut tally = answers(&evidence.records, &stored)?;
 
     let mut accounts = BTreeMap::<String, (i64, u64)>::new();
     for record in postings {
@@ -67,7 +74,32 @@ pub fn check(evidence: &Evidence) -> Result<Tally, String> {
     let in_step = evidence.journal.len() == with_sql.len()
         && with_sql == evidence.journal.iter().map(String::as_str).collect();
     require(in_step, || "the user's SQL and its events did not commit together".to_owned())?;
+    tally.rewards = check_rewards(&evidence.log)?;
     Ok(tally)
+}
+
+/// Each posting that earns rewards must have led to exactly one for each member. Returns their number.
+fn check_rewards(log: &[EventRecord]) -> Result<usize, String> {
+    let mut due = BTreeSet::new();
+    let mut given = BTreeSet::new();
+    for record in log {
+        let payload = record.payload.as_str();
+        if record.event_type == "rewarded" {
+            let Rewarded { member, cause } =
+                serde_json::from_str(payload).map_err(|error| error.to_string())?;
+            require(given.insert((cause, member)), || {
+                format!("member {member} was rewarded twice for event {cause}")
+            })?;
+        } else if serde_json::from_str(payload).is_ok_and(|posting| rewards::earns_rewards(&posting)) {
+            due.extend(rewards::MEMBERS.map(|member| (record.sequence_number, member)));
+        }
+    }
+    match due.symmetric_difference(&given).next() {
+        Some((cause, member)) => {
+            Err(format!("the reward of member {member} for event {cause} is missing or undue"))
+        }
+        None => Ok(given.len()),
+    }
 }
 
 /// The sequence number of each transfer, which must be one whole commit.
@@ -98,6 +130,7 @@ fn answers(records: &[String], stored: &HashMap<&str, u64>) -> Result<Tally, Str
                 tally.refused += 1;
             }
             ["unknown", _] => tally.unknown += 1,
+            ["closing"] => tally.closes += 1,
             _ => return Err(format!("a client got an error that no fault explains: {line}")),
         }
     }

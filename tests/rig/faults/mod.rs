@@ -1,37 +1,44 @@
-//! Writers and read model workers in processes of their own, under kills, server crashes and cut connections.
+//! Writers, read models and reactors in processes of their own, under kills, closes, crashes, failovers and a
+//! failing pooler.
 //!
 //! The seed fixes the faults and the transfers. How they interleave is up to the machine.
 
 pub mod checker;
+mod cluster;
+pub mod rewards;
 pub mod writer;
 
 use std::{
     path::{Path, PathBuf},
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use checker::Evidence;
+use cluster::Cluster;
 use factstr::{BoxError, prelude::*};
 
 use crate::{
     eventually, ledger,
     place::{Kind, Place},
     process::{self, Process},
-    proxy::{self, Action, Proxy},
-    server::Server,
 };
 
 pub const ACCOUNTS: usize = 6;
 pub const OPENING_CENTS: i64 = 1000;
-const JOBS: [&str; 5] = ["fault-writer", "fault-writer", "fault-writer", "fault-model", "fault-model"];
+const JOBS: [&str; 5] =
+    ["fault-writer", "fault-writer", "fault-writer", "fault-subscriber", "fault-subscriber"];
 
 #[derive(Debug, Default, Clone)]
 pub struct Summary {
     pub writers_killed: u32,
-    pub model_workers_killed: u32,
+    pub subscribers_killed: u32,
     pub server_crashes: u32,
+    pub failovers: u32,
     pub cuts_before_commit: u32,
     pub cuts_after_commit: u32,
+    /// Commits that were passed on to the server and then answered with an error.
+    pub false_errors: u32,
     pub transfers: checker::Tally,
 }
 
@@ -75,28 +82,13 @@ pub async fn run(rig: &Path, kind: Kind, rounds: u32, seed: u64) -> Result<Summa
 }
 
 pub async fn gather(rig: &Path, kind: Kind, rounds: u32, seed: u64) -> Result<(Evidence, Summary), BoxError> {
-    let (scratch, server) =
-        (Place::new(Kind::Sqlite).await, (kind == Kind::Postgres).then(|| Server::start(&[])));
-    let store = Store::open(server.as_ref().map_or(&scratch.location, |server| &server.url)).await?;
-    store
-        .append_events(
-            (0..ACCOUNTS)
-                .map(|account| ledger::posted(&account.to_string(), OPENING_CENTS))
-                .collect::<Vec<_>>(),
-        )
-        .await?;
-    store
-        .sql_transaction(
-            |sql| async move { Ok(sql.execute("CREATE TABLE journal (transfer TEXT)", ()).await?) },
-        )
-        .await?;
-
+    let scratch = Place::new(Kind::Sqlite).await;
     let summary = Arc::new(Mutex::new(Summary::default()));
-    let proxy = match &server {
-        Some(server) => Some(Proxy::start(&server.url, cutting(summary.clone(), seed)).await),
-        None => None,
-    };
-    let location = proxy.as_ref().map_or(&scratch.location, |proxy| &proxy.url);
+    let mut cluster = if kind == Kind::Postgres { Some(Cluster::start(&summary, seed).await) } else { None };
+    let store = Store::open(cluster.as_ref().map_or(scratch.location.clone(), Cluster::direct_url)).await?;
+    open_accounts(&store).await?;
+
+    let location = &cluster.as_ref().map_or(scratch.location.clone(), Cluster::faulty_url);
     let mut crew = Crew { rig, location, scratch: &scratch, seed, running: Vec::new(), records: Vec::new() };
     crew.running = JOBS.map(|job| crew.start(job)).into();
 
@@ -108,25 +100,49 @@ pub async fn gather(rig: &Path, kind: Kind, rounds: u32, seed: u64) -> Result<(E
             store.head().await.is_ok_and(|head| head.sequence_number() >= goal)
         })
         .await;
-        if let Some(server) = server.as_ref().filter(|_| round % 8 == 4) {
-            server.restart("immediate").await;
+        if let Some(cluster) = cluster.as_ref().filter(|_| round % 8 == 4) {
+            cluster.crash().await;
             summary.lock().unwrap().server_crashes += 1;
+        }
+        if let Some(cluster) = cluster.as_mut().filter(|_| round % 16 == 8) {
+            cluster.fail_over().await;
+            summary.lock().unwrap().failovers += 1;
         }
         let victim = random.usize(..JOBS.len());
         crew.replace(victim);
         let mut summary = summary.lock().unwrap();
-        *(if JOBS[victim] == "fault-writer" {
-            &mut summary.writers_killed
-        } else {
-            &mut summary.model_workers_killed
-        }) += 1;
+        match JOBS[victim] {
+            "fault-writer" => summary.writers_killed += 1,
+            _ => summary.subscribers_killed += 1,
+        }
     }
     crew.running.clear();
-    let records = crew.evidence();
-    drop(proxy);
+    cluster.iter_mut().for_each(Cluster::stop_proxies);
 
     // This append waits for any commit of a killed writer that the server is still working on.
     store.append([factstr::NewEvent::new("ended", serde_json::Value::Null)]).await?;
+    let evidence = evidence(store, crew.evidence()).await?;
+    Ok((evidence, summary.lock().unwrap().clone()))
+}
+
+pub async fn open_accounts(store: &Store) -> Result<(), BoxError> {
+    let opening = (0..ACCOUNTS).map(|account| ledger::posted(&account.to_string(), OPENING_CENTS));
+    store.append_events(opening.collect::<Vec<_>>()).await?;
+    store
+        .sql_transaction(
+            |sql| async move { Ok(sql.execute("CREATE TABLE journal (transfer TEXT)", ()).await?) },
+        )
+        .await?;
+    Ok(())
+}
+
+pub fn model_options() -> ReadModelOptions {
+    ReadModelOptions::new().lease_duration(Duration::from_millis(400)).batch_size(7)
+}
+
+/// Lets every subscriber finish, collects what the store holds, and closes it.
+pub async fn evidence(store: Store, records: Vec<String>) -> Result<Evidence, BoxError> {
+    store.start_reactor(rewards::Rewards::default(), rewards::options()).await?.caught_up().await?;
     store.start_read_model(ledger::Balances, ReadModelOptions::new()).await?.caught_up().await?;
     store.start_read_model(ledger::InlineBalances, ReadModelOptions::new().inline(true)).await?;
     let evidence = Evidence {
@@ -137,24 +153,26 @@ pub async fn gather(rig: &Path, kind: Kind, rounds: u32, seed: u64) -> Result<(E
     };
     let inspection = store.verify().await?;
     store.close().await;
-    if !inspection.is_clean() {
-        return Err(inspection.to_string().into());
-    }
-    Ok((evidence, summary.lock().unwrap().clone()))
+    if inspection.is_clean() { Ok(evidence) } else { Err(inspection.to_string().into()) }
 }
 
-/// Cuts one commit in ten.
-fn cutting(summary: Arc<Mutex<Summary>>, seed: u64) -> impl Fn(&[u8]) -> Action {
-    let random = Mutex::new(fastrand::Rng::with_seed(seed));
-    move |request| match proxy::is_commit(request).then(|| random.lock().unwrap().u8(..20)) {
-        Some(0) => {
-            summary.lock().unwrap().cuts_before_commit += 1;
-            Action::CutBefore
-        }
-        Some(1) => {
-            summary.lock().unwrap().cuts_after_commit += 1;
-            Action::CutAfter
-        }
-        _ => Action::Pass,
+/// What one of the run's processes does. One in three closes its store at a random moment, with work in flight.
+pub async fn work(job: &str, store: &Store, seed: u64) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    if random.u8(..3) == 0 {
+        let store = store.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_micros(random.u64(..400_000))).await;
+            println!("closing");
+            store.close().await;
+        });
     }
+    if job == "fault-writer" {
+        return writer::run(store, seed, &|line| println!("{line}")).await;
+    }
+    // A fault can keep either from starting, or end it. Another process then takes this one's place.
+    let model = async { store.start_read_model(ledger::Balances, model_options()).await?.ended().await };
+    let reactor =
+        async { store.start_reactor(rewards::Rewards::default(), rewards::options()).await?.ended().await };
+    _ = tokio::try_join!(model, reactor);
 }

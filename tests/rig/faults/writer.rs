@@ -1,52 +1,50 @@
-//! A process that moves money until it is killed, and writes down what it tried and what it was told.
+//! Tasks that move money until their store is closed, and write down what they tried and what they were told.
 //!
-//! Its lines are `try ID`, then `ok ID POSITION`, `no ID` or `unknown ID`. An id that ends in `+sql` also adds
+//! The lines are `try ID`, then `ok ID POSITION`, `no ID` or `unknown ID`. An id that ends in `+sql` also adds
 //! itself to the table `journal`.
 
-use factstr::{BoxError, ErrorKind, Events, State, prelude::*};
-use futures_util::future::try_join_all;
+use factstr::{ErrorKind, Events, State, prelude::*};
+use futures_util::future::join_all;
 
 use super::ACCOUNTS;
 use crate::ledger::{self, Account, Transfer};
 
-pub async fn run(store: &Store, seed: u64) -> Result<(), BoxError> {
-    // Only some processes have the inline model, which must not miss what the others append.
+pub async fn run(store: &Store, seed: u64, report: &impl Fn(String)) {
+    // Only some stores have the inline model, which must not miss what the others append.
     if seed.is_multiple_of(3)
         && store.start_read_model(ledger::InlineBalances, ReadModelOptions::new().inline(true)).await.is_err()
     {
-        return Ok(());
+        return;
     }
-    try_join_all((0..3).map(|task| transfer_for_ever(store, seed, task))).await.map(drop)
+    join_all((0..3).map(|task| transfer_until_closed(store, seed, task, report))).await;
 }
 
-async fn transfer_for_ever(store: &Store, seed: u64, task: u64) -> Result<(), BoxError> {
+async fn transfer_until_closed(store: &Store, seed: u64, task: u64, report: &impl Fn(String)) {
     let mut random = fastrand::Rng::with_seed(seed.wrapping_mul(3).wrapping_add(task));
     // The bound only ends a process whose parent has vanished.
     for number in 0..100_000 {
-        let (from, step, with_sql) =
-            (random.usize(..ACCOUNTS), random.usize(1..ACCOUNTS), random.u8(..8) == 0);
-        let command = Transfer {
-            from: from.to_string(),
-            to: ((from + step) % ACCOUNTS).to_string(),
-            cents: random.i64(1..700),
-        };
+        let from = random.usize(..ACCOUNTS);
+        let to = (from + random.usize(1..ACCOUNTS)) % ACCOUNTS;
+        let with_sql = random.u8(..8) == 0;
+        let command = Transfer { from: from.to_string(), to: to.to_string(), cents: random.i64(1..700) };
         let id = format!("{seed}.{task}.{number}{}", if with_sql { "+sql" } else { "" });
-        println!("try {id}");
+        report(format!("try {id}"));
         let outcome = if with_sql || random.bool() {
             typed(store, command, &id).await
         } else {
             raw(store, command, &id).await
         };
-        match outcome {
-            Ok(Some(sequence_number)) => println!("ok {id} {sequence_number}"),
-            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => println!("unknown {id}"),
-            Err(error) if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Conflict) => {
-                println!("broken {id} {error:?}")
-            }
-            Ok(None) | Err(_) => println!("no {id}"),
+        use ErrorKind::{Closed, Conflict, OutcomeUnknown, Unavailable};
+        report(match outcome.as_ref().map_err(factstr::Error::kind) {
+            Ok(Some(sequence_number)) => format!("ok {id} {sequence_number}"),
+            Ok(None) | Err(Closed | Conflict | Unavailable) => format!("no {id}"),
+            Err(OutcomeUnknown) => format!("unknown {id}"),
+            Err(_) => format!("broken {id} {outcome:?}"),
+        });
+        if outcome.is_err_and(|error| error.kind() == Closed) {
+            return;
         }
     }
-    Ok(())
 }
 
 async fn typed(store: &Store, command: Transfer, id: &str) -> Result<Option<u64>, factstr::Error> {

@@ -198,9 +198,16 @@ async fn polling_delivers_when_the_listen_connection_is_cut() {
 
 #[tokio::test]
 async fn a_statement_that_is_cut_off_frees_the_write_lock() {
-    let place = Place::new(Kind::Postgres).await;
-    let store = place.open_with(Store::builder().sql_timeout(Duration::from_millis(500))).await;
-    let other = Store::builder().lock_timeout(Duration::from_secs(5)).open(&place.location).await.unwrap();
+    let server = rig::server::Server::start(&[]);
+    let by_socket = server.url.replace("127.0.0.1", &server.folder().to_str().unwrap().replace('/', "%2F"));
+    for url in [server.url.clone(), by_socket, server.pooler()] {
+        cut_off_a_statement(&url).await;
+    }
+}
+
+pub async fn cut_off_a_statement(url: &str) {
+    let store = Store::builder().sql_timeout(Duration::from_millis(500)).open(url).await.unwrap();
+    let other = Store::builder().lock_timeout(Duration::from_secs(5)).open(url).await.unwrap();
     let sleep = |sql: Sql, _| async move { Ok(sql.execute("SELECT pg_sleep(100)", ()).await.map(drop)?) };
     assert_fails!(store.append_with(Append::new(event("a", json!(1))).sql(sleep)).await, Timeout);
     other.append(event("b", json!(1))).await.unwrap();

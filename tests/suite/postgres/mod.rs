@@ -1,6 +1,10 @@
 //! Deployment on PostgreSQL.
 
 mod connections;
+mod driver;
+mod failover;
+mod neighbours;
+mod outcomes;
 mod servers;
 mod setup;
 mod tls;

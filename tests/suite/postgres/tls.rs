@@ -90,7 +90,9 @@ async fn a_self_signed_certificate_can_be_its_own_root() {
         serving(&format!("openssl req -x509 {KEY} -subj /CN=localhost -keyout server.key -out server.crt"));
     assert!(connect(&server, "localhost", "sslmode=verify-full&sslrootcert=@/server.crt").await.unwrap());
     let store = Store::open(rig::place::with(&server.url, "sslmode=require&pool_size=1")).await.unwrap();
-    assert_eq!(store.query_sql::<u32>("SELECT count(*) FROM pg_prepared_statements", ()).await.unwrap(), [1]);
+    let prepared = "SELECT count(*) FROM pg_prepared_statements WHERE statement NOT LIKE '%pg_prepared%'";
+    assert_eq!(store.query_sql::<u32>(prepared, ()).await.unwrap(), [1]);
+    super::connections::cut_off_a_statement(&rig::place::with(&server.url, "sslmode=require")).await;
     assert_fails!(
         connect(&server, "127.0.0.1", "sslmode=verify-full&sslrootcert=@/server.crt").await,
         Storage,

@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, time::Duration};
 use tokio_postgres::{Row, types::Type};
 use uuid::Uuid;
 
-use super::{Parameter, connection::Session, failure, milliseconds, url::Url};
+use super::{Parameter, connection::Session, failure::failure, url::Url};
 use crate::{
     Cursor, EventRecord,
     backend::{
@@ -18,7 +18,7 @@ use crate::{
 pub(super) struct Calls {
     /// Quoted.
     pub(super) schema: String,
-    pub(super) wait_ms: i32,
+    pub(super) lock_timeout: Duration,
     pub(super) stall_ms: i32,
     pub(super) request_ms: i32,
 }
@@ -27,10 +27,15 @@ impl Calls {
     pub(super) fn new(schema: &str, lock_timeout: Duration, url: &Url) -> Self {
         Self {
             schema: schema.to_owned(),
-            wait_ms: milliseconds(lock_timeout),
+            lock_timeout,
             stall_ms: milliseconds(url.stall_timeout),
             request_ms: milliseconds(url.request_timeout),
         }
+    }
+
+    /// How much longer a caller who has `waited` already may wait for a lock.
+    pub(super) fn wait_ms(&self, waited: Duration) -> i32 {
+        milliseconds(self.lock_timeout.saturating_sub(waited))
     }
 
     pub(super) async fn read(&self, session: &mut Session, scans: &[Scan]) -> Result<Reading> {
@@ -83,11 +88,18 @@ impl Calls {
             (&keys, Type::INT8_ARRAY),
             (&ids, Type::UUID_ARRAY),
         ];
+        // A reading always has a row for the head, so no rows mean that the server is a standby.
+        let on_primary = if session.may_reach_unwanted_standby() {
+            " WHERE NOT (SELECT pg_catalog.pg_is_in_recovery())"
+        } else {
+            ""
+        };
         let sql = format!(
-            "SELECT * FROM {}.factstr_read($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+            "SELECT * FROM {}.factstr_read($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11){on_primary}",
             self.schema
         );
-        session.call(sql, &parameters).await
+        let rows = session.call(sql, &parameters).await?;
+        if rows.is_empty() { Err(session.discard("the server is a standby")) } else { Ok(rows) }
     }
 
     pub(super) async fn skim(&self, session: &mut Session, after: u64, through: u64) -> Result<Skim> {
@@ -119,7 +131,7 @@ impl Calls {
             self.schema
         );
         let numbers = column(records, |record| signed(record.sequence_number));
-        write(session, sql, &[(&numbers, Type::INT8_ARRAY)], records, rows).await.map(drop)
+        write(session, sql, &[(&numbers, Type::INT8_ARRAY)], records, rows).await?.map(drop)
     }
 
     pub(super) async fn append(&self, session: &mut Session, group: &GuardedGroup) -> Result<GuardedOutcome> {
@@ -129,7 +141,7 @@ impl Calls {
             Requirement::Holds(cursor) => (cursor.sequence_number(), None, Some(cursor.event_id())),
         });
         let leading: [Parameter<'_>; 7] = [
-            (&self.wait_ms, Type::INT4),
+            (&self.wait_ms(group.waited), Type::INT4),
             (&self.stall_ms, Type::INT4),
             (&group.settings, Type::TEXT),
             (&column(&group.guards, |guard| signed(guard.records_before)), Type::INT8_ARRAY),
@@ -141,7 +153,8 @@ impl Calls {
             "SELECT {}.factstr_append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)",
             self.schema
         );
-        let rows = write(session, sql, &leading, &group.records, &group.rows).await?;
+        let result = write(session, sql, &leading, &group.records, &group.rows).await?;
+        let rows = session.judge_commit(result)?;
         match rows.first().and_then(|row| row.try_get::<_, Vec<i64>>(0).ok()).as_deref() {
             Some(&[head, stored]) => Ok(GuardedOutcome::new(head as u64, stored as u64)),
             _ => Err(ErrorKind::OutcomeUnknown.error("factstr_append gave no result")),
@@ -195,13 +208,14 @@ impl Calls {
 }
 
 /// Runs a statement whose last parameters are the columns of the records, less their numbers, and of the rows.
+/// The outer error means that the statement was never sent.
 async fn write(
     session: &mut Session,
     sql: String,
     leading: &[Parameter<'_>],
     records: &[EventRecord],
     rows: &[IndexRow],
-) -> Result<Vec<Row>> {
+) -> Result<Result<Vec<Row>>> {
     let data: [Parameter<'_>; 11] = [
         (&column(records, |record| signed(record.commit_end)), Type::INT8_ARRAY),
         (&column(records, |record| record.occurred_at.unix_seconds()), Type::INT8_ARRAY),
@@ -215,7 +229,13 @@ async fn write(
         (&column(rows, |row| row.key), Type::INT8_ARRAY),
         (&column(rows, |row| signed(row.sequence_number)), Type::INT8_ARRAY),
     ];
-    session.call(sql, &[leading, &data].concat()).await
+    let parameters = [leading, &data].concat();
+    session.prepare(&sql, &parameters).await?;
+    Ok(session.call(sql, &parameters).await)
+}
+
+fn milliseconds(duration: Duration) -> i32 {
+    duration.as_millis().try_into().unwrap_or(i32::MAX)
 }
 
 pub(super) fn column<'a, T, C>(items: &'a [T], cell: impl Fn(&'a T) -> C) -> Vec<C> {

@@ -1,230 +1,191 @@
-//! Connecting, pooling, and giving up on a connection that cannot be trusted any more.
+//! A connection, and giving up on one that cannot be trusted any more.
 
-use std::{collections::HashMap, future::poll_fn, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
-use deadpool::managed::{self, Metrics, Object, PoolError, RecycleError, RecycleResult};
+use bytes::BytesMut;
 use futures_util::future::BoxFuture;
-use tokio::{sync::watch, task::AbortHandle, time::Instant};
-use tokio_postgres::{AsyncMessage, Client, Config, Statement, config::SslMode};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio::{sync::watch, task::AbortHandle};
+use tokio_postgres::{
+    Client, Row, Statement,
+    types::{Format, IsNull, Oid, ToSql, Type, to_sql_checked},
+};
 
-use super::{failure, pooler, url::Url};
-use crate::error::{Error, ErrorKind, Result, closed};
-
-#[derive(Clone)]
-pub(super) struct Connector {
-    config: Config,
-    modes: &'static [SslMode],
-    tls: MakeRustlsConnect,
-    timeout: Duration,
-    prepare: bool,
-}
+use super::{
+    Parameter,
+    cancel::Route,
+    failure::{self, Activity},
+    pool::Loan,
+};
+use crate::{
+    BoxError,
+    error::{Error, ErrorKind, Result},
+    platform,
+};
 
 pub(super) struct Connection {
     pub(super) client: Client,
     /// Changes with each notification, and closes with the connection.
     pub(super) notified: watch::Receiver<()>,
-    driver: AbortHandle,
-    tls: MakeRustlsConnect,
+    /// The server has warned that it stopped waiting for its synchronous standby to confirm a commit.
+    pub(super) unreplicated: Arc<AtomicBool>,
+    pub(super) driver: AbortHandle,
+    pub(super) route: Arc<Route>,
     /// The store's own prepared statements, by their text. `None` where there may be a pooler.
-    statements: Option<HashMap<String, Statement>>,
+    pub(super) statements: Option<HashMap<String, Statement>>,
+    /// The types beyond PostgreSQL's own that the driver has looked up.
+    pub(super) known_types: HashSet<Oid>,
+    pub(super) is_standby: bool,
+    pub(super) is_writable: bool,
 }
 
-impl Connector {
-    pub(super) fn new(url: &Url) -> Result<Self> {
-        let (modes, tls) = url.tls.connector()?;
-        // The driver's own timeout covers each host's socket, but not a server that accepts and says nothing.
-        let timeout = url.connect_timeout.saturating_mul(url.config.get_hosts().len().max(1) as u32);
-        Ok(Self { config: url.config.clone(), modes, tls, timeout, prepare: url.prepare })
-    }
-
-    pub(super) async fn connect(&self) -> Result<Connection> {
-        let mut result = self.connect_with(self.modes[0]).await;
-        if let (Err(_), Some(&mode)) = (&result, self.modes.get(1)) {
-            result = self.connect_with(mode).await.or(result);
-        }
-        result.map_err(|error| error.context("cannot connect"))
-    }
-
-    async fn connect_with(&self, mode: SslMode) -> Result<Connection> {
-        let mut config = self.config.clone();
-        let (client, mut socket) =
-            within(self.timeout, config.ssl_mode(mode).connect(self.tls.clone())).await?;
-        let (notify, notified) = watch::channel(());
-        let driver = tokio::spawn(async move {
-            while let Some(Ok(message)) = poll_fn(|context| socket.poll_message(context)).await {
-                if matches!(message, AsyncMessage::Notification(_)) {
-                    notify.send_replace(());
-                }
-            }
-        });
-        Ok(Connection {
-            client,
-            notified,
-            driver: driver.abort_handle(),
-            tls: self.tls.clone(),
-            statements: None,
-        })
-    }
-}
-
-async fn within<T>(
+pub(super) async fn within<T>(
     timeout: Duration,
+    activity: Activity,
     request: impl Future<Output = Result<T, tokio_postgres::Error>>,
 ) -> Result<T> {
-    match tokio::time::timeout(timeout, request).await {
-        Ok(result) => result.map_err(failure),
-        Err(_) => {
+    match platform::timeout(timeout, request).await {
+        Some(result) => result.map_err(|error| failure::failure_during(activity, error)),
+        None => {
             Err(ErrorKind::Unavailable.error(format_args!("PostgreSQL did not answer within {timeout:?}")))
         }
-    }
-}
-
-impl managed::Manager for Connector {
-    type Type = Connection;
-    type Error = Error;
-
-    async fn create(&self) -> Result<Connection> {
-        let mut connection = self.connect().await?;
-        if self.prepare {
-            let is_direct = within(self.timeout, pooler::is_direct(&connection.client)).await;
-            connection.statements = is_direct.inspect_err(|_| connection.driver.abort())?.then(HashMap::new);
-        }
-        Ok(connection)
-    }
-
-    async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Error> {
-        if connection.client.is_closed() { Err(RecycleError::message("closed")) } else { Ok(()) }
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Pool {
-    connections: managed::Pool<Connector>,
-    request_timeout: Duration,
-    reconnect_timeout: Duration,
-}
-
-impl Pool {
-    pub(super) fn new(connector: &Connector, url: &Url) -> Result<Self> {
-        let connections = managed::Pool::builder(connector.clone())
-            .max_size(url.pool_size)
-            .queue_mode(managed::QueueMode::Lifo)
-            .build()
-            .map_err(|error| Error::caused(ErrorKind::Storage, "PostgreSQL", error))?;
-        Ok(Self { connections, request_timeout: url.request_timeout, reconnect_timeout: url.connect_timeout })
-    }
-
-    pub(super) async fn get(&self) -> Result<Session> {
-        match self.connections.get().await {
-            Ok(connection) => Ok(Session {
-                connection: Some(connection),
-                timeout: self.request_timeout,
-                in_transaction: false,
-                waiting: false,
-            }),
-            Err(PoolError::Backend(error)) => Err(error),
-            Err(_) => Err(closed()),
-        }
-    }
-
-    /// Runs something that is safe to repeat, on new connections while the server comes back.
-    pub(super) async fn reconnecting<T, F: Future<Output = Result<T>>>(
-        &self,
-        attempt: impl Fn(Session) -> F,
-    ) -> Result<T> {
-        let (start, mut pause) = (Instant::now(), Duration::ZERO);
-        loop {
-            let result = match self.get().await {
-                Ok(session) => attempt(session).await,
-                Err(error) => Err(error),
-            };
-            match result {
-                Err(error)
-                    if super::is_connection_lost(&error) && start.elapsed() < self.reconnect_timeout =>
-                {
-                    tracing::debug!(%error, "reconnecting");
-                    tokio::time::sleep(pause).await;
-                    pause = (pause * 2).clamp(Duration::from_millis(5), Duration::from_millis(500));
-                }
-                result => return result,
-            }
-        }
-    }
-
-    pub(super) fn close(&self) {
-        self.connections.close();
     }
 }
 
 /// A connection on loan. It is closed, not returned, if it is dropped in a transaction or with a request
 /// unanswered; the server then rolls back and frees the locks.
 pub(super) struct Session {
-    connection: Option<Object<Connector>>,
-    timeout: Duration,
+    connection: Option<Connection>,
+    loan: Loan,
     pub(super) in_transaction: bool,
-    waiting: bool,
+    pub(super) activity: Activity,
+    /// A request got no answer, or one that rules the connection out.
+    is_broken: bool,
+    /// The server may still be working on a request.
+    is_busy: bool,
 }
 
 pub(super) type Request<'a, T> = BoxFuture<'a, Result<T, tokio_postgres::Error>>;
 
 impl Session {
+    pub(super) fn new(connection: Connection, loan: Loan) -> Self {
+        Self {
+            connection: Some(connection),
+            loan,
+            in_transaction: false,
+            activity: Activity::Other,
+            is_broken: false,
+            is_busy: false,
+        }
+    }
+
     /// `'a` lets the request borrow from the caller as well as from the client.
     pub(super) async fn request<'a, T>(
         &'a mut self,
         send: impl FnOnce(&'a Client) -> Request<'a, T>,
     ) -> Result<T> {
-        let connection = self.connection.as_ref().filter(|_| !self.waiting);
+        let connection = self.connection.as_ref().filter(|_| !self.is_broken);
         let connection = connection
             .ok_or_else(|| ErrorKind::Unavailable.error("the connection to PostgreSQL was lost"))?;
-        self.waiting = true;
-        let result = within(self.timeout, send(&connection.client)).await;
-        self.waiting = result.as_ref().is_err_and(|error| !super::is_answer(error));
+        self.is_broken = true;
+        self.is_busy = true;
+        let result = within(self.loan.request_timeout(), self.activity, send(&connection.client)).await;
+        self.is_broken = result.as_ref().is_err_and(|error| !failure::is_answer(error));
+        self.is_busy = result.as_ref().is_err_and(|error| failure::code(error).is_none());
+        result
+    }
+
+    /// Rules the connection out, and gives an error that makes the caller try a new one.
+    pub(super) fn discard(&mut self, reason: impl fmt::Display) -> Error {
+        self.is_broken = true;
+        ErrorKind::Unavailable.error(reason)
+    }
+
+    /// Judges the result of a request that commits. After a doubt the connection is not used again.
+    pub(super) fn judge_commit<T>(&mut self, result: Result<T>) -> Result<T> {
+        let is_unreplicated =
+            self.connection.as_ref().is_some_and(|open| open.unreplicated.load(Ordering::Acquire));
+        let result = match result {
+            Ok(_) if is_unreplicated => Err(ErrorKind::OutcomeUnknown
+                .error("PostgreSQL stopped waiting for its synchronous standby to confirm the commit")),
+            result => result.map_err(failure::of_commit),
+        };
+        self.is_broken |= result.as_ref().is_err_and(|error| error.kind() == ErrorKind::OutcomeUnknown);
         result
     }
 
     /// The server only notices a closed connection once its statement ends, and keeps the locks until then.
     pub(super) async fn cancel_unanswered(&mut self) {
-        if let Some(open) = self.connection.as_ref().filter(|open| self.waiting && !open.client.is_closed()) {
-            let token = open.client.cancel_token();
-            _ = within(Duration::from_secs(5), token.cancel_query(open.tls.clone())).await;
-        }
+        let Some(open) = self.connection.as_ref().filter(|open| self.is_busy && !open.client.is_closed())
+        else {
+            return;
+        };
+        let route = open.route.clone();
+        let token = open.client.cancel_token();
+        let cancel = platform::timeout(Duration::from_secs(5), async move { route.cancel(token).await });
+        _ = platform::shared_runtime().spawn(cancel).await;
     }
 
     pub(super) async fn run(&mut self, statements: &str) -> Result<()> {
         self.request(|client| Box::pin(client.batch_execute(statements))).await
     }
 
-    pub(super) async fn query(
-        &mut self,
-        sql: &str,
-        parameters: &[super::Parameter<'_>],
-    ) -> Result<Vec<tokio_postgres::Row>> {
+    pub(super) async fn query(&mut self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>> {
         // An unnamed statement with its types given takes one round trip and leaves no session state.
         self.request(|client| Box::pin(client.query_typed(sql, parameters))).await
     }
 
-    pub(super) fn can_prepare(&self) -> bool {
+    /// Whether the connection is known to keep one server session for its whole life.
+    pub(super) fn is_direct(&self) -> bool {
         self.connection.as_ref().is_some_and(|connection| connection.statements.is_some())
     }
 
-    /// As [`query`](Self::query), but prepared if it can be. It is only for statements whose plans do not
-    /// depend on the size of the tables.
-    pub(super) async fn call(
-        &mut self,
-        sql: String,
-        parameters: &[super::Parameter<'_>],
-    ) -> Result<Vec<tokio_postgres::Row>> {
-        let statement = match self.statements().map(|statements| statements.remove(&sql)) {
-            None => return self.query(&sql, parameters).await,
-            Some(Some(statement)) => statement,
-            Some(None) => {
-                let types: Vec<_> = parameters.iter().map(|(_, kind)| kind.clone()).collect();
-                self.request(|client| Box::pin(client.prepare_typed(&sql, &types))).await?
-            }
+    /// Whether a pooler may have moved the connection to a standby, which must not serve this store.
+    pub(super) fn may_reach_unwanted_standby(&self) -> bool {
+        !self.is_direct() && self.loan.needs_writable_server()
+    }
+
+    /// Notes the types of a prepared statement, and returns whether the driver had to look one of them up.
+    pub(super) fn note_types(&mut self, statement: &Statement) -> bool {
+        let Some(connection) = &mut self.connection else { return false };
+        let types = statement.params().iter().chain(statement.columns().iter().map(|column| column.type_()));
+        let known_before = connection.known_types.len();
+        connection.known_types.extend(types.map(Type::oid).filter(|&oid| Type::from_oid(oid).is_none()));
+        connection.known_types.len() > known_before
+    }
+
+    /// Prepares a statement of the store's own, if this connection allows that and has not done so yet. It is only
+    /// for statements whose plans do not depend on the size of the tables.
+    pub(super) async fn prepare(&mut self, sql: &str, parameters: &[Parameter<'_>]) -> Result<()> {
+        if self.statements().is_some_and(|statements| !statements.contains_key(sql)) {
+            let types: Vec<_> = parameters.iter().map(|(_, kind)| kind.clone()).collect();
+            let statement = self.request(|client| Box::pin(client.prepare_typed(sql, &types))).await?;
+            self.statements().map(|statements| statements.insert(sql.to_owned(), statement));
+        }
+        Ok(())
+    }
+
+    /// As [`query`](Self::query), but [prepared](Self::prepare) if it can be.
+    pub(super) async fn call(&mut self, sql: String, parameters: &[Parameter<'_>]) -> Result<Vec<Row>> {
+        self.prepare(&sql, parameters).await?;
+        let Some(statement) = self.statements().and_then(|statements| statements.remove(&sql)) else {
+            return self.query(&sql, parameters).await;
         };
-        let values: Vec<_> = parameters.iter().map(|(value, _)| *value).collect();
-        let rows = self.request(|client| Box::pin(client.query(&statement, &values))).await?;
+        let values = parameters.iter().map(|(value, _)| Redacted(*value));
+        let rows = self
+            .request(|client| {
+                Box::pin(async {
+                    futures_util::TryStreamExt::try_collect(client.query_raw(&statement, values).await?).await
+                })
+            })
+            .await?;
         // Only one that works is kept, since the user's SQL can deallocate it.
         self.statements().map(|statements| statements.insert(sql, statement));
         Ok(rows)
@@ -237,8 +198,35 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        if let Some(connection) = self.connection.take().filter(|_| self.in_transaction || self.waiting) {
-            Object::take(connection).driver.abort();
+        match self.connection.take() {
+            Some(connection) if self.in_transaction || self.is_broken => connection.driver.abort(),
+            Some(connection) => self.loan.give_back(connection),
+            None => {}
         }
     }
+}
+
+/// A parameter that does not show its value. The driver logs the parameters of prepared statements at `DEBUG`.
+struct Redacted<'a>(&'a (dyn ToSql + Sync));
+
+impl fmt::Debug for Redacted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<redacted>")
+    }
+}
+
+impl ToSql for Redacted<'_> {
+    fn to_sql(&self, kind: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
+        self.0.to_sql_checked(kind, out)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    fn encode_format(&self, kind: &Type) -> Format {
+        self.0.encode_format(kind)
+    }
+
+    to_sql_checked!();
 }

@@ -1,47 +1,67 @@
 //! The backend behind a `postgres://` URL, and what it takes to prepare a database for it.
 
 mod calls;
+mod cancel;
 mod connection;
+mod connector;
+mod failure;
 mod notify;
+mod pool;
 mod pooler;
 mod setup;
+mod tables;
 mod tls;
 mod transaction;
 mod url;
 mod user_sql;
+mod values;
 
-use std::{error::Error as _, io, ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{
+    ops::RangeInclusive,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use calls::Calls;
-use connection::{Connector, Pool, Session};
+use connection::Session;
+use connector::Connector;
 use notify::Notifier;
+use pool::{Pool, Purpose};
 use serde_json::Value;
 pub use setup::{bootstrap, setup_sql};
-use tokio_postgres::{
-    error::{Severity, SqlState},
-    types::{ToSql, Type},
-};
+use tokio_postgres::types::{ToSql, Type};
 use transaction::{Mode, Open};
 use url::Url;
+pub(crate) use url::schema_of;
 
 use super::{
     Backend, GuardedGroup, GuardedOutcome, IndexRow, OpenOptions, Reading, Scan, Skim, SqlOutput,
     Transaction, async_trait,
 };
-use crate::error::{Error, ErrorKind, Result};
+use crate::{
+    error::Result,
+    platform::{self, Caller},
+};
 
 type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
 pub(crate) async fn connect(url: &str) -> Result<tokio_postgres::Client> {
-    Ok(Connector::new(&Url::parse(url)?)?.connect().await?.client)
+    Ok(Connector::new(&Url::parse(url)?)?.connect_shared(false).await?.client)
+}
+
+/// Reads a URL without connecting, and gives it back with another database.
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub fn parse_url(url: &str, database: &str) -> Result<String> {
+    Url::parse(url).and_then(|_| url::with_database(url, database))
 }
 
 pub(super) struct PostgresBackend {
     calls: Arc<Calls>,
-    /// Three pools, so that neither the writer nor a handler that reads ever waits for its own kind.
-    readers: Pool,
-    writers: Pool,
-    unlocked: Pool,
+    reads: Pool,
+    appends: Pool,
+    handlers: Pool,
+    bookkeeping: Pool,
     notifier: Option<Notifier>,
 }
 
@@ -50,15 +70,16 @@ impl PostgresBackend {
         let url = Url::parse(location)?;
         let schema = url.schema.as_deref().unwrap_or(url::DEFAULT_SCHEMA);
         let connector = Connector::new(&url)?;
-        let pool = || Pool::new(&connector, &url);
+        let pool = |purpose| Pool::new(&connector, &url, purpose);
         let backend = Self {
             calls: Arc::new(Calls::new(&setup::quote(schema)?, options.lock_timeout, &url)),
-            readers: pool()?,
-            writers: pool()?,
-            unlocked: pool()?,
+            reads: pool(Purpose::Reads),
+            appends: pool(Purpose::Appends),
+            handlers: pool(Purpose::Handlers),
+            bookkeeping: pool(Purpose::Bookkeeping),
             notifier: url.notifications.then(|| Notifier::new(connector.clone(), schema)),
         };
-        setup::prepare(backend.readers.get().await?, &url, options.create && url.ddl).await?;
+        setup::prepare(backend.reads.get().await?, &url, options.create && url.ddl).await?;
         Ok(backend)
     }
 
@@ -73,16 +94,23 @@ impl PostgresBackend {
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        let (pool, calls) = (self.readers.clone(), self.calls.clone());
-        super::detached(async move {
-            pool.reconnecting(move |session| attempt(calls.clone(), session, input.clone())).await
+        let pool = self.reads.clone();
+        let calls = self.calls.clone();
+        platform::detached(platform::shared_runtime(), |caller| async move {
+            let attempt = move |session| attempt(calls.clone(), session, input.clone());
+            pool.reconnecting(Instant::now(), &caller, attempt).await
         })
         .await
     }
 
-    async fn transaction(&self, pool: &Pool, mode: Mode) -> Result<Box<dyn Transaction>> {
-        Ok(Box::new(pool.reconnecting(|session| Open::begin(session, self.calls.clone(), mode)).await?))
+    async fn begin_unlocked_on(&self, pool: &Pool) -> Result<Option<Box<dyn Transaction>>> {
+        let begin = |session| Open::begin(session, self.calls.clone(), Mode::Unlocked);
+        Ok(Some(Box::new(pool.reconnecting(Instant::now(), &Caller::default(), begin).await?)))
     }
+}
+
+fn ago(duration: Duration) -> Instant {
+    Instant::now().checked_sub(duration).unwrap_or_else(Instant::now)
 }
 
 #[async_trait]
@@ -122,11 +150,21 @@ impl Backend for PostgresBackend {
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
-        self.transaction(&self.writers, Mode::Locked).await
+        self.begin_after_waiting(Duration::ZERO).await
+    }
+
+    async fn begin_after_waiting(&self, waited: Duration) -> Result<Box<dyn Transaction>> {
+        let called_at = ago(waited);
+        let begin = |session| Open::begin(session, self.calls.clone(), Mode::Locked(called_at.elapsed()));
+        Ok(Box::new(self.appends.reconnecting(called_at, &Caller::default(), begin).await?))
     }
 
     async fn begin_unlocked(&self) -> Result<Option<Box<dyn Transaction>>> {
-        self.transaction(&self.unlocked, Mode::Unlocked).await.map(Some)
+        self.begin_unlocked_on(&self.handlers).await
+    }
+
+    async fn begin_bookkeeping(&self) -> Result<Option<Box<dyn Transaction>>> {
+        self.begin_unlocked_on(&self.bookkeeping).await
     }
 
     fn prefers_guarded_appends(&self) -> bool {
@@ -134,8 +172,9 @@ impl Backend for PostgresBackend {
     }
 
     async fn append_guarded(&self, group: &GuardedGroup) -> Result<GuardedOutcome> {
-        let mut session = self.writers.reconnecting(|session| async { Ok(session) }).await?;
-        self.calls.append(&mut session, group).await.map_err(in_doubt)
+        let keep = |session| async { Ok(session) };
+        let mut session = self.appends.reconnecting(ago(group.waited), &Caller::default(), keep).await?;
+        self.calls.append(&mut session, group).await
     }
 
     async fn query_sql(&self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
@@ -153,7 +192,7 @@ impl Backend for PostgresBackend {
 
     fn announce(&self) {
         if let Some(notifier) = &self.notifier {
-            notifier.announce(&self.unlocked);
+            notifier.announce(&self.bookkeeping);
         }
     }
 
@@ -168,70 +207,6 @@ impl Backend for PostgresBackend {
         if let Some(notifier) = &self.notifier {
             notifier.close();
         }
-        [&self.readers, &self.writers, &self.unlocked].into_iter().for_each(Pool::close);
+        [&self.reads, &self.appends, &self.handlers, &self.bookkeeping].into_iter().for_each(Pool::close);
     }
-}
-
-fn milliseconds(duration: Duration) -> i32 {
-    duration.as_millis().try_into().unwrap_or(i32::MAX)
-}
-
-/// A request that ends a transaction may have succeeded although its answer was lost.
-fn in_doubt(error: Error) -> Error {
-    if is_answer(&error) { error } else { error.with_kind(ErrorKind::OutcomeUnknown) }
-}
-
-/// Attached to an error that the server sent on a connection that is still good.
-#[derive(Debug)]
-struct Answered(SqlState, String);
-
-impl std::fmt::Display for Answered {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} (SQLSTATE {})", self.1, self.0.code())
-    }
-}
-
-impl std::error::Error for Answered {}
-
-fn is_answer(error: &Error) -> bool {
-    error.downcast_ref::<Answered>().is_some()
-}
-
-fn is_connection_lost(error: &Error) -> bool {
-    error.kind() == ErrorKind::Unavailable && !is_answer(error)
-}
-
-fn failure(error: tokio_postgres::Error) -> Error {
-    let Some(answer) = error.as_db_error() else {
-        // Bad certificates and unsendable input come as `io::Error` too, and trying again does not mend them.
-        let broken =
-            |io: &io::Error| !matches!(io.kind(), io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput);
-        let lost =
-            error.is_closed() || error.source().and_then(|source| source.downcast_ref()).is_some_and(broken);
-        let kind = if lost { ErrorKind::Unavailable } else { ErrorKind::Storage };
-        return kind.error(format_args!("PostgreSQL: {}", describe(&error)));
-    };
-    // The detail is left out, since it can quote a row.
-    let answered = Answered(answer.code().clone(), answer.message().to_owned());
-    let (kind, ends_session) = match answer.code().code() {
-        // A shutdown, a start-up, a stall, no free slot, or a pooler that lost its server.
-        "57P01" | "57P02" | "57P03" | "57P05" | "25P03" | "53300" | "08000" | "08003" | "08006" => {
-            (ErrorKind::Unavailable, true)
-        }
-        // PgBouncer's own failures have this code, and so has a wrong number of parameters.
-        "08P01" if !answer.message().starts_with("bind") => (ErrorKind::Unavailable, true),
-        "55P03" | "40001" | "40P01" => (ErrorKind::Unavailable, false),
-        "3D000" => (ErrorKind::NotFound, true),
-        "XX001" | "XX002" => (ErrorKind::Corrupt, false),
-        _ => (ErrorKind::Storage, false),
-    };
-    if ends_session || matches!(answer.parsed_severity(), Some(Severity::Fatal | Severity::Panic)) {
-        kind.error(format_args!("PostgreSQL: {answered}"))
-    } else {
-        Error::caused(kind, "PostgreSQL", answered)
-    }
-}
-
-fn describe(error: &tokio_postgres::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), |source| format!("{error}: {source}"))
 }

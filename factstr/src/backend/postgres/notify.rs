@@ -3,18 +3,21 @@
 //! NOTIFY takes a lock on the whole server while its transaction commits. So it is never part of an
 //! append: a task sends it afterwards, on another connection, and at most a hundred times a second.
 
-use std::{sync::OnceLock, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use tokio::sync::{Mutex, watch};
 
-use super::connection::{Connection, Connector, Pool};
-use crate::log::keys;
+use super::{connection::Connection, connector::Connector, pool::Pool};
+use crate::{log::keys, platform};
 
 const PAUSE: Duration = Duration::from_millis(10);
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) struct Notifier {
-    connector: Connector,
+    connector: Arc<Connector>,
     channel: String,
     /// The sending task ends when this is dropped.
     due: OnceLock<watch::Sender<()>>,
@@ -22,7 +25,7 @@ pub(super) struct Notifier {
 }
 
 impl Notifier {
-    pub(super) fn new(connector: Connector, schema: &str) -> Self {
+    pub(super) fn new(connector: Arc<Connector>, schema: &str) -> Self {
         let channel = format!("factstr_{:016x}", keys::digest([schema]));
         Self { connector, channel, due: OnceLock::new(), listener: Mutex::new(None) }
     }
@@ -32,7 +35,7 @@ impl Notifier {
             let (due, mut changes) = watch::channel(());
             let (pool, sql) =
                 (pool.clone(), format!("SET LOCAL synchronous_commit = off; NOTIFY {}", self.channel));
-            tokio::spawn(async move {
+            platform::shared_runtime().spawn(async move {
                 while changes.changed().await.is_ok() {
                     if let Err(error) = async { pool.get().await?.run(&sql).await }.await {
                         tracing::debug!(%error, "could not notify; subscribers will find the events when they poll");
@@ -51,7 +54,7 @@ impl Notifier {
         loop {
             let working = match listener.as_mut() {
                 Some(connection) => connection.notified.changed().await.is_ok(),
-                None => match self.connector.connect().await {
+                None => match self.connector.connect_shared(true).await {
                     Ok(connection) => listener
                         .insert(connection)
                         .client
@@ -65,7 +68,7 @@ impl Notifier {
                 return;
             }
             *listener = None;
-            tokio::time::sleep(RECONNECT_PAUSE).await;
+            platform::sleep(RECONNECT_PAUSE).await;
         }
     }
 

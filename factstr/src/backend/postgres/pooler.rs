@@ -18,14 +18,14 @@ use tokio_postgres::{
     tls::{ChannelBinding, TlsConnect, TlsStream},
 };
 
-/// Whether the connection is known to keep one server session for its whole life.
-pub(super) async fn is_direct(client: &Client) -> Result<bool, tokio_postgres::Error> {
-    let serving: i32 = client.query_typed_one("SELECT pg_catalog.pg_backend_pid()", &[]).await?.try_get(0)?;
+/// Whether the connection is known to keep one server session for its whole life. `serving` is the id of the
+/// process that has answered a query on it.
+pub(super) async fn is_direct(client: &Client, serving: i32) -> bool {
     let wire = Wire::default();
     let written = client.cancel_token().cancel_query_raw(wire.clone(), wire.clone()).await.is_ok();
     // The request ends with the process id and a key, of four bytes each.
     let named = wire.0.lock().last_chunk::<8>().is_some_and(|end| end.starts_with(&serving.to_be_bytes()));
-    Ok(written && named)
+    written && named
 }
 
 /// Keeps what is written to it. It agrees to TLS, and then stands in for the encrypted stream too.

@@ -33,6 +33,7 @@ CREATE TABLE {schema}.factstr_entries (
 );
 
 INSERT INTO {schema}.factstr_store (format, settings) VALUES (1, '');
+INSERT INTO {schema}.factstr_entries (space, key, value) VALUES ('sql', 'timestamps', '"sortable"');
 
 -- Takes a lock until the transaction ends: subject 0 is the write lock, any other an entry's.
 --

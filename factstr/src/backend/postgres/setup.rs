@@ -4,7 +4,7 @@ use tokio_postgres::{error::SqlState, types::Type};
 
 use super::{
     connection::Session,
-    failure,
+    failure::failure,
     url::{self, Url},
 };
 use crate::{

@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use serde_json::Value;
 use tokio_postgres::types::Type;
@@ -7,18 +7,21 @@ use super::{
     Parameter,
     calls::{Calls, column},
     connection::Session,
-    in_doubt, user_sql,
+    failure::{self, Activity},
+    tables::TableList,
+    user_sql::UserStatements,
 };
 use crate::{
     EventRecord,
-    backend::{IndexRow, Reading, Scan, SqlOutput, Transaction, async_trait, columns::signed},
+    backend::{IndexRow, Reading, Scan, SqlOutput, TableChanges, Transaction, async_trait, columns::signed},
     error::{ErrorKind, Result},
     log::keys,
 };
 
 #[derive(Clone, Copy)]
 pub(super) enum Mode {
-    Locked,
+    /// With the write lock, for a caller who has waited this long already.
+    Locked(Duration),
     Unlocked,
     ReadOnly,
 }
@@ -27,31 +30,58 @@ pub(super) enum Mode {
 pub(super) struct Open {
     session: Session,
     calls: Arc<Calls>,
-    repeats: user_sql::Repeats,
+    /// `None` until the user has run a statement.
+    user_statements: Option<UserStatements>,
+    watched_tables: Option<TableList>,
 }
 
 impl Open {
     pub(super) async fn begin(mut session: Session, calls: Arc<Calls>, mode: Mode) -> Result<Self> {
-        let Calls { schema, wait_ms, stall_ms, request_ms } = &*calls;
+        let Calls { schema, lock_timeout, stall_ms, request_ms } = &*calls;
         let rest = match mode {
-            Mode::Locked => format!("SELECT {schema}.factstr_lock(0, {wait_ms}, {stall_ms})"),
+            Mode::Locked(waited) => {
+                format!("SELECT {schema}.factstr_lock(0, {}, {stall_ms})", calls.wait_ms(waited))
+            }
             Mode::Unlocked => {
                 "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'".into()
             }
-            Mode::ReadOnly => "SET TRANSACTION READ ONLY".into(),
+            Mode::ReadOnly => {
+                session.activity = Activity::ReadOnlyTransaction;
+                "SET TRANSACTION READ ONLY".into()
+            }
         };
         let statements = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = {stall_ms}; \
              SET LOCAL statement_timeout = {request_ms}; {rest}"
         );
         session.in_transaction = true;
-        session.run(&statements).await?;
-        Ok(Self { session, calls, repeats: user_sql::Repeats::default() })
+        match session.run(&statements).await {
+            Ok(()) => Ok(Self { session, calls, user_statements: None, watched_tables: None }),
+            // The server's own message only knows of the time that was left.
+            Err(error) if failure::code(&error) == Some("55P03") => {
+                let message = format_args!("the write lock was not free within {lock_timeout:?}");
+                Err(error.with_message(message))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// Runs a statement in which `{}` stands for the schema.
     async fn execute(&mut self, sql: &str, parameters: &[Parameter<'_>]) -> Result<()> {
         self.session.query(&sql.replacen("{}", &self.calls.schema, 1), parameters).await.map(drop)
+    }
+
+    /// Brings out whatever would make the user's statements fail at the commit. A failure in this request proves
+    /// that nothing is stored, which one of the commit itself never does.
+    async fn finish_user_statements(&mut self) -> Result<()> {
+        let Some(statements) = &self.user_statements else { return Ok(()) };
+        let sql = format!("SET CONSTRAINTS ALL IMMEDIATE; {}", statements.clean_up());
+        self.session.run(&sql).await.map_err(|error| match failure::code(&error) {
+            Some("25P02") => {
+                ErrorKind::Sql.error("an earlier statement failed and rolled the transaction back")
+            }
+            _ => failure::of_user_statement(error),
+        })
     }
 }
 
@@ -74,9 +104,11 @@ impl Transaction for Open {
 
     async fn entry(&mut self, space: &str, key: &str) -> Result<Option<String>> {
         // A row lock would not cover an entry that does not exist yet. The low bit keeps clear of the write lock.
-        let (subject, calls) = ((keys::digest([space, key]) >> 33) as i32 | 1, self.calls.clone());
+        let subject = (keys::digest([space, key]) >> 33) as i32 | 1;
+        let calls = self.calls.clone();
+        let wait_ms = calls.wait_ms(Duration::ZERO);
         let lock: [Parameter<'_>; 3] =
-            [(&subject, Type::INT4), (&calls.wait_ms, Type::INT4), (&calls.stall_ms, Type::INT4)];
+            [(&subject, Type::INT4), (&wait_ms, Type::INT4), (&calls.stall_ms, Type::INT4)];
         self.execute("SELECT {}.factstr_lock($1, $2, $3)", &lock).await?;
         Ok(calls.entries(&mut self.session, space, &(key..=key), 1).await?.pop().map(|(_, value)| value))
     }
@@ -97,26 +129,35 @@ impl Transaction for Open {
     }
 
     async fn run_sql(&mut self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-        user_sql::run(&mut self.session, &mut self.repeats, statement, parameters).await
+        self.user_statements.get_or_insert_default().run(&mut self.session, statement, parameters).await
+    }
+
+    async fn watch_tables(&mut self) -> Result<()> {
+        self.watched_tables = Some(TableList::before_changes(&mut self.session).await?);
+        Ok(())
+    }
+
+    async fn table_changes(&mut self, space: &str) -> Result<Option<TableChanges>> {
+        let Some(before) = self.watched_tables.take() else { return Ok(None) };
+        before.changes(&mut self.session, &self.calls.schema, space).await.map(Some)
     }
 
     async fn commit(mut self: Box<Self>) -> Result<()> {
+        if let Err(error) = self.finish_user_statements().await {
+            self.rollback().await;
+            return Err(error);
+        }
         // After a failed statement a bare COMMIT rolls back and reports success. The SELECT fails instead.
-        self.session.run("SELECT 1; COMMIT").await.map_err(|error| {
-            match error.downcast_ref::<super::Answered>() {
-                Some(answer) if answer.0.code() == "25P02" => {
-                    ErrorKind::Sql.error("an earlier statement failed and rolled the transaction back")
-                }
-                Some(answer) if answer.0.code().starts_with("23") => error.with_kind(ErrorKind::Sql),
-                _ => in_doubt(error),
-            }
-        })?;
+        let result = self.session.run("SELECT 1; COMMIT").await;
+        self.session.judge_commit(result)?;
         self.session.in_transaction = false;
         Ok(())
     }
 
     async fn rollback(mut self: Box<Self>) {
         self.session.cancel_unanswered().await;
-        self.session.in_transaction = self.session.run("ROLLBACK").await.is_err();
+        // If the clean-up fails too, the connection is closed within its transaction, and a pooler then closes its own.
+        let clean_up = self.user_statements.as_ref().map_or("", UserStatements::clean_up);
+        self.session.in_transaction = self.session.run(&format!("{clean_up}ROLLBACK")).await.is_err();
     }
 }

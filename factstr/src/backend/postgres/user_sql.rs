@@ -1,178 +1,129 @@
-//! The user's own statements, with JSON values going in and coming out.
+//! Running the user's own statements.
 
 use std::collections::HashMap;
 
-use bytes::BytesMut;
 use futures_util::TryStreamExt;
 use serde_json::Value;
-use tokio_postgres::{
-    Row, Statement,
-    types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked},
-};
+use tokio_postgres::{Row, Statement, types::Type};
 
-use super::{calls::column, connection::Session, describe};
+use super::{
+    connection::Session,
+    failure::{self, describe},
+    values::{Cell, TextParameter},
+};
 use crate::{
-    BoxError, Timestamp,
-    backend::SqlOutput,
+    backend::{SqlOutput, sql_text},
     error::{ErrorKind, Result},
 };
 
-/// The statements that a transaction has run. One that only reads or changes rows is prepared when it comes again, as a read
-/// model's do. They end with the transaction, or with any other statement that could change what they mean.
+/// How many different statements a transaction keeps track of.
+const MOST_STATEMENTS: usize = 64;
+
+/// The user's statements within one transaction.
 #[derive(Default)]
-pub(super) struct Repeats(HashMap<String, Option<Statement>>);
+pub(super) struct UserStatements {
+    /// The statements that have run. One that only reads or changes rows is prepared when it comes again, as a read
+    /// model's do. Any other statement could change what they mean, and so clears this.
+    seen: HashMap<String, Option<Statement>>,
+    /// The driver has prepared statements of its own on a server session that a pooler will give to others.
+    left_statements_behind: bool,
+}
 
-impl Repeats {
-    const MOST: usize = 64;
+impl UserStatements {
+    /// What must run before the transaction ends, with a semicolon after it.
+    pub(super) fn clean_up(&self) -> &'static str {
+        if self.left_statements_behind { "DEALLOCATE ALL; " } else { "" }
+    }
 
-    async fn prepared(&mut self, session: &mut Session, text: &str) -> Result<Option<Statement>> {
-        let verb = text.split_whitespace().next().unwrap_or_default();
-        let is_plain =
-            ["insert", "update", "delete", "select"].iter().any(|word| verb.eq_ignore_ascii_case(word));
-        if !is_plain || self.0.len() >= Self::MOST {
-            self.0.clear();
+    pub(super) async fn run(
+        &mut self,
+        session: &mut Session,
+        text: &str,
+        values: &[Value],
+    ) -> Result<SqlOutput> {
+        let prepared = self.prepared(session, text, values).await.map_err(failure::of_user_statement)?;
+        let types = prepared.as_ref().map_or(&[][..], Statement::params);
+        let parameters: Vec<TextParameter> =
+            values.iter().enumerate().map(|(at, value)| TextParameter::new(value, types.get(at))).collect();
+        if let Some(at) = parameters.iter().position(TextParameter::holds_nul) {
+            return Err(ErrorKind::Sql.error(format_args!(
+                "the parameter ${} holds NUL, which PostgreSQL cannot store in text",
+                at + 1
+            )));
         }
-        if !is_plain || !session.can_prepare() {
-            return Ok(None);
+        let prepared = prepared.filter(|_| session.is_direct());
+        let request = session.request(|client| {
+            Box::pin(async move {
+                let stream = match prepared {
+                    Some(statement) => client.query_raw(&statement, parameters).await?,
+                    None => {
+                        let untyped = parameters.into_iter().map(|parameter| (parameter, Type::UNKNOWN));
+                        client.query_typed_raw(text, untyped).await?
+                    }
+                };
+                let mut stream = std::pin::pin!(stream);
+                let rows: Vec<Row> = stream.as_mut().try_collect().await?;
+                Ok((rows, stream.rows_affected().unwrap_or(0)))
+            })
+        });
+        let (rows, changed) = request.await.map_err(failure::of_user_statement)?;
+        output(&rows, changed)
+    }
+
+    /// Prepares the statement if it repeats, or if its types must be known before it runs.
+    ///
+    /// They must for a list, which may be wanted as an array. They must also if there may be rows: the driver would
+    /// look up an unknown type while those block the connection, and wait for ever.
+    async fn prepared(
+        &mut self,
+        session: &mut Session,
+        text: &str,
+        values: &[Value],
+    ) -> Result<Option<Statement>> {
+        let verb = sql_text::verb(text);
+        let writes_rows = ["insert", "update", "delete"].contains(&verb.as_str());
+        let is_plain = writes_rows || verb == "select";
+        if !is_plain || self.seen.len() >= MOST_STATEMENTS {
+            self.seen.clear();
         }
-        let Some(known) = self.0.get_mut(text) else {
-            self.0.insert(text.to_owned(), None);
-            return Ok(None);
+        let repeats = match self.seen.get(text) {
+            Some(Some(statement)) => return Ok(Some(statement.clone())),
+            Some(None) => true,
+            None => false,
         };
-        if known.is_none() {
-            *known = Some(session.request(|client| Box::pin(client.prepare(text))).await?);
+        let gives_no_rows = writes_rows && !text.to_ascii_lowercase().contains("returning")
+            || ["create", "drop", "alter", "truncate", "set"].contains(&verb.as_str());
+        let needs_types = !gives_no_rows || values.iter().any(Value::is_array);
+        let statement = if repeats || needs_types { Some(self.prepare(session, text).await?) } else { None };
+        if is_plain && session.is_direct() {
+            self.seen.insert(text.to_owned(), statement.clone());
         }
-        Ok(known.clone())
+        Ok(statement)
+    }
+
+    async fn prepare(&mut self, session: &mut Session, text: &str) -> Result<Statement> {
+        match session.request(|client| Box::pin(client.prepare(text))).await {
+            Ok(statement) => {
+                self.left_statements_behind |= session.note_types(&statement) && !session.is_direct();
+                Ok(statement)
+            }
+            // The driver's statement for looking up types is gone, or another client has left one of that name.
+            Err(error) if matches!(failure::code(&error), Some("26000" | "42P05")) => {
+                Err(session.discard(error))
+            }
+            Err(error) => Err(error),
+        }
     }
 }
 
-pub(super) async fn run(
-    session: &mut Session,
-    repeats: &mut Repeats,
-    text: &str,
-    parameters: &[Value],
-) -> Result<SqlOutput> {
-    let request = async {
-        let (prepared, values) = (repeats.prepared(session, text).await?, column(parameters, AsText));
-        session
-            .request(|client| {
-                Box::pin(async move {
-                    let stream = match prepared {
-                        Some(statement) => client.query_raw(&statement, values).await?,
-                        None => {
-                            client
-                                .query_typed_raw(
-                                    text,
-                                    std::iter::zip(values, std::iter::repeat(Type::UNKNOWN)),
-                                )
-                                .await?
-                        }
-                    };
-                    let mut stream = std::pin::pin!(stream);
-                    let rows: Vec<Row> = stream.as_mut().try_collect().await?;
-                    Ok((rows, stream.rows_affected().unwrap_or(0)))
-                })
-            })
-            .await
-    };
-    let (rows, changed) = request.await.map_err(|error| match error.kind() {
-        ErrorKind::Storage => error.with_kind(ErrorKind::Sql),
-        _ => error,
-    })?;
+fn output(rows: &[Row], changed: u64) -> Result<SqlOutput> {
+    let columns = rows.first().map_or(&[][..], Row::columns);
     let cells =
         |row: &Row| (0..row.len()).map(|column| row.try_get(column).map(|Cell(value)| value)).collect();
+    let rows = rows.iter().map(cells).collect::<Result<_, _>>();
     Ok(SqlOutput {
-        columns: rows
-            .first()
-            .map_or(&[][..], Row::columns)
-            .iter()
-            .map(|column| column.name().to_owned())
-            .collect(),
-        rows: rows
-            .iter()
-            .map(cells)
-            .collect::<Result<_, _>>()
-            .map_err(|error| ErrorKind::Sql.error(describe(&error)))?,
+        columns: columns.iter().map(|column| column.name().to_owned()).collect(),
+        rows: rows.map_err(|error| ErrorKind::Sql.error(describe(&error)))?,
         changed,
     })
-}
-
-/// Sent as text of no type, so that the server reads it as whatever the statement needs.
-#[derive(Debug)]
-struct AsText<'a>(&'a Value);
-
-impl ToSql for AsText<'_> {
-    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
-        match self.0 {
-            Value::Null => return Ok(IsNull::Yes),
-            Value::String(text) => out.extend_from_slice(text.as_bytes()),
-            other => out.extend_from_slice(other.to_string().as_bytes()),
-        }
-        Ok(IsNull::No)
-    }
-
-    fn accepts(_: &Type) -> bool {
-        true
-    }
-
-    fn encode_format(&self, _: &Type) -> Format {
-        Format::Text
-    }
-
-    to_sql_checked!();
-}
-
-struct Cell(Value);
-
-impl FromSql<'_> for Cell {
-    fn from_sql(kind: &Type, raw: &[u8]) -> Result<Self, BoxError> {
-        let real = |real: f64| if real.is_finite() { real.into() } else { real.to_string().into() };
-        Ok(Self(match *kind {
-            Type::VOID => Value::Null,
-            Type::BOOL => bool::from_sql(kind, raw)?.into(),
-            Type::INT2 => i16::from_sql(kind, raw)?.into(),
-            Type::INT4 => i32::from_sql(kind, raw)?.into(),
-            Type::INT8 => i64::from_sql(kind, raw)?.into(),
-            Type::FLOAT4 => real(f32::from_sql(kind, raw)?.into()),
-            Type::FLOAT8 => real(f64::from_sql(kind, raw)?),
-            Type::NUMERIC => numeric(raw).ok_or("only finite numeric values can be read")?,
-            Type::BYTEA => raw.into(),
-            Type::UUID => uuid::Uuid::from_sql(kind, raw)?.to_string().into(),
-            Type::TIMESTAMPTZ => {
-                Timestamp::try_from(std::time::SystemTime::from_sql(kind, raw)?)?.to_string().into()
-            }
-            Type::JSON => std::str::from_utf8(raw)?.into(),
-            // The text follows a version byte.
-            Type::JSONB => std::str::from_utf8(raw.get(1..).unwrap_or_default())?.into(),
-            _ if <&str as FromSql<'_>>::accepts(kind) => <&str>::from_sql(kind, raw)?.into(),
-            _ => return Err(format!("a column of type {kind} cannot be read; cast it to text").into()),
-        }))
-    }
-
-    fn from_sql_null(_: &Type) -> Result<Self, BoxError> {
-        Ok(Self(Value::Null))
-    }
-
-    fn accepts(_: &Type) -> bool {
-        true
-    }
-}
-
-/// `sum` of integers is a `numeric`. A whole one that fits becomes a number, any other its exact text.
-/// On the wire it is four 16-bit fields (count, weight, sign, scale), then digits in base 10,000.
-fn numeric(raw: &[u8]) -> Option<Value> {
-    let fields: Vec<u16> = raw.as_chunks().0.iter().copied().map(u16::from_be_bytes).collect();
-    let &[_, weight, sign @ (0 | 0x4000), scale, ref digits @ ..] = fields.as_slice() else { return None };
-    let weight = i32::from(weight as i16);
-    let digit = |power: i32| {
-        format!("{:04}", usize::try_from(weight - power).ok().and_then(|at| digits.get(at)).unwrap_or(&0))
-    };
-    let whole: String = (0..=weight).rev().map(digit).collect();
-    let whole = Some(whole.trim_start_matches('0')).filter(|digits| !digits.is_empty()).unwrap_or("0");
-    let mut text = format!("{}{whole}", if sign == 0 { "" } else { "-" });
-    if scale > 0 {
-        let fraction: String = (1..=i32::from(scale.div_ceil(4))).map(|place| digit(-place)).collect();
-        text = format!("{text}.{}", fraction.get(..scale.into())?);
-    }
-    Some(text.parse::<i64>().map_or_else(|_| text.into(), Value::from))
 }

@@ -7,19 +7,28 @@ use std::{
     time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags};
 
-use super::failure;
-use crate::error::{ErrorKind, Result};
+use super::{checkpoint::WAL_BYTES, failure, files::Files};
+use crate::{
+    backend::idle::IdleConnections,
+    error::{ErrorKind, Result},
+};
 
 /// Each id that a commit touches costs it one page of the index, so small pages make small commits.
 pub(super) const PAGE_BYTES: u32 = 2048;
 
-/// The WAL grows to 16 MiB between checkpoints, which then copy a page that changed many times only once. The
-/// writer waits for the lock in `while_busy`, which polls far more often than SQLite does.
-const WRITER_PRAGMAS: &str = "PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 8192; \
-    PRAGMA journal_size_limit = 33554432; PRAGMA foreign_keys = ON; PRAGMA busy_timeout = 0";
+/// How long the connections that a burst of reads has opened stay open after it.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The writer does its own checkpoints, and waits for the lock in `while_busy`, which polls far more often than
+/// SQLite does. A WAL that starts over is cut to the limit, so a longer file means that a checkpoint is due.
+fn writer_pragmas() -> String {
+    format!(
+        "PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {WAL_BYTES}; \
+         PRAGMA foreign_keys = ON; PRAGMA busy_timeout = 0"
+    )
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Access {
@@ -31,42 +40,51 @@ pub(super) struct Pool {
     path: PathBuf,
     access: Access,
     lock_timeout: Duration,
-    idle: Mutex<Vec<Connection>>,
+    idle: Arc<IdleConnections<Open>>,
+}
+
+/// The fields drop in this order, so that the connection of [`Files`] is the last to close.
+struct Open {
+    connection: Connection,
+    files: Arc<Files>,
 }
 
 impl Pool {
     pub(super) fn new(path: PathBuf, access: Access, lock_timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { path, access, lock_timeout, idle: Mutex::default() })
+        Arc::new(Self { path, access, lock_timeout, idle: IdleConnections::new(IDLE_TIMEOUT, 1) })
     }
 
     pub(super) fn get(self: &Arc<Self>) -> Result<Pooled> {
-        let idle = self.idle.lock().pop();
-        let connection = idle.map_or_else(|| self.connect(), Ok)?;
-        Ok(Pooled { connection: Some(connection), pool: self.clone() })
+        let open = self.idle.take().map_or_else(|| self.connect(), Ok)?;
+        Ok(Pooled { open: Some(open), pool: self.clone() })
     }
 
     pub(super) fn clear(&self) {
-        self.idle.lock().clear();
+        self.idle.clear();
     }
 
-    fn connect(&self) -> Result<Connection> {
+    fn connect(&self) -> Result<Open> {
+        let files = Files::open(&self.path, self.lock_timeout)?;
         let connection = connect(&self.path, OpenFlags::empty(), self.lock_timeout)?;
         connection.set_prepared_statement_cache_capacity(64);
         make_durable(&connection)?;
         let pragmas = match self.access {
-            Access::Read => "PRAGMA query_only = ON",
-            Access::Write => WRITER_PRAGMAS,
+            Access::Read => "PRAGMA query_only = ON".to_owned(),
+            Access::Write => writer_pragmas(),
         };
-        connection.execute_batch(pragmas).map_err(failure)?;
-        Ok(connection)
+        connection.execute_batch(&pragmas).map_err(failure)?;
+        Ok(Open { connection, files })
     }
 }
 
 pub(super) fn connect(path: &Path, extra: OpenFlags, lock_timeout: Duration) -> Result<Connection> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX | extra;
     let connection = Connection::open_with_flags(path, flags).map_err(failure)?;
-    connection.busy_timeout(lock_timeout.min(Duration::from_millis(i32::MAX as u64))).map_err(failure)?;
-    Ok(connection)
+    wait_for_locks(&connection, lock_timeout).map(|()| connection)
+}
+
+pub(super) fn wait_for_locks(connection: &Connection, timeout: Duration) -> Result<()> {
+    connection.busy_timeout(timeout.min(Duration::from_millis(i32::MAX as u64))).map_err(failure)
 }
 
 /// On macOS only `fullfsync` reaches the disk; elsewhere it does nothing.
@@ -79,13 +97,17 @@ pub(super) fn run(connection: &Connection, sql: &str) -> Result<()> {
 }
 
 /// Repeats `attempt` while another connection holds a lock. SQLite does not queue waiters, and a busy
-/// writer frees the lock for microseconds only, so the pauses are short and random.
-pub(super) fn while_busy<T>(timeout: Duration, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+/// writer frees the lock for microseconds only, so the pauses are short and random. `waited` counts towards the timeout.
+pub(super) fn while_busy<T>(
+    timeout: Duration,
+    waited: Duration,
+    mut attempt: impl FnMut() -> Result<T>,
+) -> Result<T> {
     let start = Instant::now();
     loop {
         match attempt() {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
-                if start.elapsed() >= timeout {
+                if waited + start.elapsed() >= timeout {
                     return Err(error.context(format_args!("the write lock was not free within {timeout:?}")));
                 }
                 std::thread::sleep(Duration::from_micros(fastrand::u64(50..1000)));
@@ -97,30 +119,44 @@ pub(super) fn while_busy<T>(timeout: Duration, mut attempt: impl FnMut() -> Resu
 
 /// A connection that goes back to its pool on drop, with any open transaction rolled back.
 pub(super) struct Pooled {
-    connection: Option<Connection>,
+    open: Option<Open>,
     pool: Arc<Pool>,
+}
+
+impl Pooled {
+    fn open(&self) -> &Open {
+        self.open.as_ref().expect("the connection is only taken on drop")
+    }
+
+    fn open_mut(&mut self) -> &mut Open {
+        self.open.as_mut().expect("the connection is only taken on drop")
+    }
+
+    pub(super) fn files(&self) -> &Files {
+        &self.open().files
+    }
 }
 
 impl Deref for Pooled {
     type Target = Connection;
 
     fn deref(&self) -> &Connection {
-        self.connection.as_ref().expect("the connection is only taken on drop")
+        &self.open().connection
     }
 }
 
 impl DerefMut for Pooled {
     fn deref_mut(&mut self) -> &mut Connection {
-        self.connection.as_mut().expect("the connection is only taken on drop")
+        &mut self.open_mut().connection
     }
 }
 
 impl Drop for Pooled {
     fn drop(&mut self) {
         let reusable =
-            |connection: &Connection| connection.is_autocommit() || run(connection, "ROLLBACK").is_ok();
-        if let Some(connection) = self.connection.take().filter(reusable) {
-            self.pool.idle.lock().push(connection);
+            |open: &Open| open.connection.is_autocommit() || run(&open.connection, "ROLLBACK").is_ok();
+        if let Some(open) = self.open.take().filter(reusable) {
+            self.pool.idle.put(open);
         }
     }
 }

@@ -1,23 +1,40 @@
 //! The backend behind a file path: SQLite in WAL mode, with `synchronous=FULL`.
 
+mod checkpoint;
 mod connection;
+mod copy;
+mod files;
 mod read;
+mod read_only;
 mod setup;
+mod timestamps;
 mod transaction;
 mod user_sql;
 
-use std::{ops::RangeInclusive, path::Path, sync::Arc};
+use std::{
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use connection::{Access, Pool};
+pub use copy::copy;
 use rusqlite::{Connection, ErrorCode, params};
 use serde_json::Value;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use timestamps::TimestampSearch;
+use tokio::{
+    runtime::Handle,
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
 
 use super::{
-    Backend, IndexRow, OpenOptions, Reading, Scan, Skim, SqlOutput, Transaction, async_trait,
-    columns::signed, detached,
+    Backend, IndexRow, OpenOptions, Reading, Scan, Skim, SqlOutput, Transaction, async_trait, columns::signed,
 };
-use crate::error::{Error, ErrorKind, Result, closed};
+use crate::{
+    error::{Error, ErrorKind, Result, closed},
+    platform,
+};
 
 /// The SQL that makes an empty file a store.
 pub fn setup_sql() -> &'static str {
@@ -30,49 +47,74 @@ pub(super) struct SqliteBackend {
     readers: Arc<Pool>,
     reading: Arc<Semaphore>,
     writers: Arc<Pool>,
+    /// The path, if this process may not write the store. The pools are then not used.
+    read_only: Option<Arc<Path>>,
+    timestamps: Arc<TimestampSearch>,
     options: OpenOptions,
 }
 
 impl SqliteBackend {
     pub(super) async fn open(path: &Path, options: &OpenOptions) -> Result<Self> {
-        // Connections open later, perhaps after the working directory has changed. An absolute path is
-        // also never taken for a `file:` URI.
-        let path = std::path::absolute(path)
-            .map_err(|error| Error::caused(ErrorKind::InvalidInput, "invalid path", error))?;
-        let backend = Self {
-            readers: Pool::new(path.clone(), Access::Read, options.lock_timeout),
-            reading: Arc::new(Semaphore::new(READERS as usize)),
-            writers: Pool::new(path.clone(), Access::Write, options.lock_timeout),
-            options: options.clone(),
-        };
+        let path = absolute(path)?;
         let options = options.clone();
-        off_the_workers(move || setup::prepare(&path, &options)).await?;
-        Ok(backend)
+        off_the_workers(move || {
+            let is_read_only = read_only::applies_to(&path);
+            if is_read_only {
+                setup::recognise(&path, &options)?
+            } else {
+                setup::prepare(&path, &options)?
+            }
+            Ok(Self {
+                readers: Pool::new(path.clone(), Access::Read, options.lock_timeout),
+                reading: Arc::new(Semaphore::new(READERS as usize)),
+                writers: Pool::new(path.clone(), Access::Write, options.lock_timeout),
+                read_only: is_read_only.then(|| path.into()),
+                timestamps: Arc::default(),
+                options,
+            })
+        })
+        .await
     }
 
     async fn with_reader<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Connection) -> Result<T> + Send + 'static,
+        work: impl Fn(&mut Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (readers, reading) = (self.readers.clone(), self.reading.clone());
+        let readers = self.readers.clone();
+        let read_only = self.read_only.clone();
+        let lock_timeout = self.options.lock_timeout;
         let read = move |permit: OwnedSemaphorePermit| {
             off_the_workers(move || {
-                let result = readers.get().and_then(|mut connection| work(&mut connection));
-                drop(permit);
-                result
+                let _permit = permit;
+                if let Some(path) = read_only {
+                    return read_only::read(&path, lock_timeout, work);
+                }
+                let mut connection = readers.get()?;
+                // Others would have committed into a new WAL since, which this connection cannot see.
+                connection.files().wal_size()?;
+                work(&mut connection)
             })
         };
-        match reading.clone().try_acquire_owned() {
-            Ok(permit) => read(permit).await,
-            Err(_) => {
-                detached(async { read(reading.acquire_owned().await.map_err(|_| closed())?).await }).await
-            }
+        let reading = self.reading.clone();
+        if let Ok(permit) = reading.clone().try_acquire_owned() {
+            return read(permit).await;
         }
+        platform::detached(Handle::current(), |caller| async move {
+            let turn = async { reading.acquire_owned().await.map_err(|_| closed()) };
+            read(caller.unless_gone(turn).await?).await
+        })
+        .await
     }
 }
 
+/// Connections open later, perhaps after the working directory has changed. An absolute path is also never taken
+/// for a `file:` URI.
+fn absolute(path: &Path) -> Result<PathBuf> {
+    std::path::absolute(path).map_err(|error| Error::caused(ErrorKind::InvalidInput, "invalid path", error))
+}
+
 async fn off_the_workers<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(super::interrupted)?
+    tokio::task::spawn_blocking(work).await.map_err(platform::interrupted)?
 }
 
 #[async_trait]
@@ -101,11 +143,12 @@ impl Backend for SqliteBackend {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        let parameters =
-            (space.to_owned(), (*keys.start()).to_owned(), (*keys.end()).to_owned(), signed(limit));
+        let [space, first, last] = [space, keys.start(), keys.end()].map(str::to_owned);
         let sql = "SELECT key, value FROM factstr_entries WHERE space = ? AND key BETWEEN ? AND ? ORDER BY key LIMIT ?";
         self.with_reader(move |connection| {
-            read::rows(connection, sql, parameters, |row| Ok((row.get(0)?, row.get(1)?)))
+            read::rows(connection, sql, params![space, first, last, signed(limit)], |row| {
+                Ok((row.get(0)?, row.get(1)?))
+            })
         })
         .await
     }
@@ -125,7 +168,26 @@ impl Backend for SqliteBackend {
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
-        Ok(Box::new(transaction::Immediate::begin(self.writers.get()?, &self.options)?))
+        self.begin_after_waiting(Duration::ZERO).await
+    }
+
+    async fn begin_after_waiting(&self, waited: Duration) -> Result<Box<dyn Transaction>> {
+        if let Some(path) = &self.read_only {
+            return Err(ErrorKind::Storage
+                .error(format_args!("cannot write {path:?}: the file or its folder is read-only")));
+        }
+        let connection = self.writers.get()?;
+        Ok(Box::new(transaction::Immediate::begin(
+            connection,
+            &self.options,
+            waited,
+            self.timestamps.clone(),
+        )?))
+    }
+
+    async fn allows_sortable_timestamps(&self) -> Result<bool> {
+        let search = self.timestamps.clone();
+        self.with_reader(move |connection| search.allows_sortable(connection, Access::Read)).await
     }
 
     async fn query_sql(&self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {

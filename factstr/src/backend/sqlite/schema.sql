@@ -33,3 +33,4 @@ CREATE TABLE factstr_entries (
 ) STRICT;
 
 INSERT INTO factstr_store (format, settings) VALUES (1, '');
+INSERT INTO factstr_entries (space, key, value) VALUES ('sql', 'timestamps', '"sortable"');

@@ -1,10 +1,14 @@
 //! Recognising a file, and making an empty one a store.
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
 
-use rusqlite::{Connection, OpenFlags, config::DbConfig};
+use rusqlite::{Connection, OpenFlags};
 
-use super::{connection, failure, read, setup_sql};
+use super::{
+    connection, failure,
+    files::{self, Files},
+    read, read_only, setup_sql,
+};
 use crate::{
     backend::{OpenOptions, columns},
     error::{Error, ErrorKind, Result},
@@ -14,16 +18,9 @@ use crate::{
 const APPLICATION_ID: i32 = 0x4653_5452;
 
 pub(super) fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
-    if has_wal_reset_bug(rusqlite::version_number()) {
-        tracing::warn!(
-            sqlite = rusqlite::version(),
-            "this SQLite can, very rarely, lose commits if several processes write to one file; 3.51.3 cannot"
-        );
-    }
     let place = format!("{path:?}");
-    let missing = || ErrorKind::NotFound.error(format_args!("there is no store at {place}"));
     if !options.create && !path.exists() {
-        return Err(missing());
+        return Err(missing(&place));
     }
     if path.is_dir() {
         return Err(ErrorKind::InvalidInput.error(format_args!("{place} is a folder; a store is a file")));
@@ -38,27 +35,41 @@ pub(super) fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
     if path.metadata().is_ok_and(|file| file.len() == 1) {
         return Err(opening(ErrorKind::Incompatible.error("the file is not a database")));
     }
-    let mut wal = path.as_os_str().to_owned();
-    wal.push("-wal");
-    let had_wal = Path::new(&wal).exists();
+    Files::check_other_stores(path)?;
+    let had_wal = files::beside(&files::real_path(path), "-wal").exists();
 
     let connection =
         connection::connect(path, OpenFlags::SQLITE_OPEN_CREATE, options.lock_timeout).map_err(opening)?;
     // Closing would move a WAL into its file, and the file may turn out to be someone else's.
-    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, had_wal).map_err(failure)?;
-    connection::while_busy(options.lock_timeout, || {
+    if had_wal {
+        files::leave_wal_alone(&connection);
+    }
+    connection::while_busy(options.lock_timeout, Duration::ZERO, || {
         let exists = contents(&connection).map_err(opening)?.is_store(&place)?;
         if !exists && !options.create {
-            return Err(missing());
+            return Err(missing(&place));
         }
         use_wal(&connection).map_err(opening)?;
         if exists { Ok(()) } else { create(&connection, &place) }
     })
 }
 
-/// Whether a checkpoint can race another connection's commit. Two older branches got the fix too.
-fn has_wal_reset_bug(version: i32) -> bool {
-    !matches!(version, 3_044_006..3_045_000 | 3_050_007..3_051_000 | 3_051_003..)
+/// Checks that a file which cannot be written is a store.
+pub(super) fn recognise(path: &Path, options: &OpenOptions) -> Result<()> {
+    let place = format!("{path:?}");
+    let found = read_only::read(path, options.lock_timeout, |connection| contents(connection))
+        .map_err(|error| error.context(format_args!("cannot open {place} as a factstr store")))?;
+    match found.is_store(&place)? {
+        true => Ok(()),
+        false if options.create => {
+            Err(ErrorKind::Storage.error(format_args!("cannot create a store in {place}: it is read-only")))
+        }
+        false => Err(missing(&place)),
+    }
+}
+
+fn missing(place: &str) -> Error {
+    ErrorKind::NotFound.error(format_args!("there is no store at {place}"))
 }
 
 struct Contents {

@@ -1,11 +1,16 @@
-use std::{sync::LazyLock, time::Duration};
+use std::{
+    sync::{Arc, LazyLock},
+    time::{Duration, Instant},
+};
 
 use rusqlite::{Connection, ErrorCode, Params, ffi::SQLITE_IOERR_WRITE, params, params_from_iter};
 use serde_json::Value;
 
 use super::{
-    connection::{self, Pooled},
-    failure, read, user_sql,
+    connection::{self, Access, Pooled},
+    failure, read,
+    timestamps::TimestampSearch,
+    user_sql,
 };
 use crate::{
     EventRecord,
@@ -24,23 +29,48 @@ const ROWS_PER_STATEMENT: usize = 32;
 static INSERT_ROWS: LazyLock<String> =
     LazyLock::new(|| INSERT_ROW.to_owned() + &", (?, ?)".repeat(ROWS_PER_STATEMENT - 1));
 
-/// A `BEGIN IMMEDIATE` transaction, and the time that a statement of the user's may take. Its methods
-/// block, on the store's writer thread.
-pub(super) struct Immediate(Pooled, Duration);
+/// A `BEGIN IMMEDIATE` transaction. Its methods block, on the store's writer thread.
+pub(super) struct Immediate {
+    connection: Pooled,
+    /// How long a statement of the user's may take.
+    sql_timeout: Duration,
+    timestamps: Arc<TimestampSearch>,
+}
 
 impl Immediate {
-    pub(super) fn begin(connection: Pooled, options: &OpenOptions) -> Result<Self> {
-        connection::while_busy(options.lock_timeout, || connection::run(&connection, "BEGIN IMMEDIATE"))?;
-        Ok(Self(connection, options.sql_timeout))
+    /// Takes the write lock for a caller who has `waited` already, and does a checkpoint first if one is due.
+    pub(super) fn begin(
+        connection: Pooled,
+        options: &OpenOptions,
+        waited: Duration,
+        timestamps: Arc<TimestampSearch>,
+    ) -> Result<Self> {
+        let started = Instant::now();
+        let lock = |waited| {
+            connection::while_busy(options.lock_timeout, waited, || {
+                connection::run(&connection, "BEGIN IMMEDIATE")
+            })
+        };
+        lock(waited)?;
+        let waited = waited + started.elapsed();
+        let files = connection.files();
+        let wal_size = files.checked_wal_size()?;
+        let is_moved = files.checkpointer.lock().run_if_due(wal_size);
+        // The commits are safe in the WAL, so a checkpoint that fails, as on a full disk, stops no transaction.
+        if is_moved.inspect_err(|error| tracing::warn!(%error, "a checkpoint failed")).unwrap_or(false) {
+            connection::run(&connection, "ROLLBACK")?;
+            lock(waited)?;
+        }
+        Ok(Self { connection, sql_timeout: options.sql_timeout, timestamps })
     }
 
     /// Some errors make SQLite roll back by itself. If the user's code swallowed one, whatever came
     /// next would commit on its own.
     fn connection(&self) -> Result<&Connection> {
-        if self.0.is_autocommit() {
+        if self.connection.is_autocommit() {
             return Err(ErrorKind::Sql.error("an earlier statement failed and rolled the transaction back"));
         }
-        Ok(&self.0)
+        Ok(&self.connection)
     }
 
     fn execute(&self, sql: &str, parameters: impl Params) -> Result<()> {
@@ -115,21 +145,25 @@ impl Transaction for Immediate {
 
     async fn run_sql(&mut self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
         self.connection()?;
-        user_sql::run(&mut self.0, statement, parameters, self.1)
+        user_sql::run(&mut self.connection, statement, parameters, self.sql_timeout)
+    }
+
+    async fn allows_sortable_timestamps(&mut self) -> Result<bool> {
+        self.timestamps.allows_sortable(self.connection()?, Access::Write)
     }
 
     async fn commit(self: Box<Self>) -> Result<()> {
-        self.execute("COMMIT", []).map_err(|error| {
+        connection::run(self.connection()?, "COMMIT").map_err(|error| {
             let cause = error.downcast_ref().and_then(rusqlite::Error::sqlite_error);
-            match cause
-                .filter(|cause| i32::from(cause.extended_code) != SQLITE_IOERR_WRITE)
-                .map(|cause| cause.code)
-            {
-                // After a failed fsync the commit may be in the WAL, where recovery would find it.
-                Some(ErrorCode::SystemIoFailure) => error.with_kind(ErrorKind::OutcomeUnknown),
-                Some(ErrorCode::ConstraintViolation) => error.with_kind(ErrorKind::Sql),
-                _ => error,
+            match cause.map(|cause| (cause.code, i32::from(cause.extended_code))) {
+                Some((ErrorCode::ConstraintViolation, _)) => error.with_kind(ErrorKind::Sql),
+                // These come before the frame that marks the commit is whole.
+                Some((ErrorCode::DiskFull | ErrorCode::DatabaseBusy, _) | (_, SQLITE_IOERR_WRITE)) => error,
+                // After a failed fsync, say, the commit may be in the WAL, where recovery would find it.
+                _ => error.with_kind(ErrorKind::OutcomeUnknown),
             }
-        })
+        })?;
+        // Whoever removed the WAL during the transaction may or may not have moved this commit out of it first.
+        self.connection.files().check().map_err(|error| error.with_kind(ErrorKind::OutcomeUnknown))
     }
 }

@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 #[allow(unused_imports)]
 use fallible_iterator::FallibleIterator as _;
 use rusqlite::{
-    Batch, Connection,
+    Batch, Connection, ErrorCode,
     types::{Value as Cell, ValueRef},
 };
 use serde_json::Value;
 
 use crate::{
     BoxError,
-    backend::SqlOutput,
-    error::{Error, ErrorKind, Result},
+    backend::{SqlOutput, sql_text},
+    error::{Blame, Error, ErrorKind, Result},
 };
 
 pub(super) fn run(
@@ -26,11 +26,18 @@ pub(super) fn run(
     // The statement blocks its thread, so only SQLite itself can keep the time.
     let started = Instant::now();
     _ = connection.progress_handler(10_000, Some(move || started.elapsed() > timeout));
-    let result = output(connection, statement, parameters);
+    let result = output(connection, &sql_text::with_lists_as_json(statement), parameters);
     _ = connection.progress_handler(0, None::<fn() -> bool>);
-    result.map_err(|cause| match started.elapsed() > timeout {
-        true => ErrorKind::Sql.error(format_args!("the statement was stopped after {timeout:?}")),
-        false => Error::caused(ErrorKind::Sql, "SQLite", cause),
+    result.map_err(|cause| {
+        if started.elapsed() > timeout {
+            return ErrorKind::Sql.error(format_args!("the statement was stopped after {timeout:?}"));
+        }
+        use ErrorCode::{DatabaseBusy, DatabaseCorrupt, DiskFull, OutOfMemory, SystemIoFailure};
+        let code = cause.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+        let is_outage =
+            matches!(code, Some(DatabaseBusy | DatabaseCorrupt | DiskFull | OutOfMemory | SystemIoFailure));
+        let error = Error::caused(ErrorKind::Sql, "SQLite", cause);
+        if is_outage { error.with_blame(Blame::Outage) } else { error }
     })
 }
 

@@ -1,8 +1,10 @@
 //! Seeing a group of appends through: the quick way, the locked way, again, or one by one.
 
+use std::time::Instant;
+
 use tracing::Instrument;
 
-use super::{guarded, locked, pending::Pending};
+use super::{guarded, lock_wait::LockWait, locked, pending::Pending};
 use crate::{
     error::{Error, ErrorKind},
     store::{Core, tx::Tx},
@@ -12,24 +14,24 @@ use crate::{
 const ATTEMPTS: u32 = 5;
 
 /// Answers every append of the group. `held` is a locked transaction to use first.
-pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option<Tx>) {
+pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option<Tx>, wait: &mut LockWait) {
     let span = tracing::debug_span!("commit", appends = group.len());
     let work = async {
         if held.is_none() {
-            group = guarded::write(core, group).await;
+            group = guarded::write(core, group, wait).await;
         }
         let mut stack = vec![(group, 1)];
         while let Some((mut group, attempt)) = stack.pop().filter(|(group, _)| !group.is_empty()) {
             let tx = match held.take() {
                 Some(tx) => Ok(tx),
-                None => core.backend.begin().await.map(Tx::new),
+                None => wait.begin(core, first_call(&group)).await,
             };
-            // The backend has already waited and reconnected as long as it may.
             let tx = match tx {
                 Ok(tx) => tx,
                 Err(error) => {
-                    abandon(group, &error);
-                    return stack.into_iter().for_each(|(group, _)| abandon(group, &error));
+                    let rest = abandon_the_longest_waiting(group, &error, wait);
+                    stack.extend((!rest.is_empty()).then_some((rest, attempt)));
+                    continue;
                 }
             };
             match locked::write(core, tx, &mut group).await {
@@ -54,6 +56,23 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option
     work.instrument(span).await;
 }
 
-pub(super) fn abandon(group: Vec<Pending>, error: &Error) {
+pub(super) fn first_call(group: &[Pending]) -> Instant {
+    group.iter().map(|pending| pending.append.called_at).min().unwrap_or_else(Instant::now)
+}
+
+/// The backend has waited for the lock for as long as the group's oldest append may. That one fails, with those that
+/// are nearly as old. The others have time left, and are returned.
+fn abandon_the_longest_waiting(group: Vec<Pending>, error: &Error, wait: &mut LockWait) -> Vec<Pending> {
+    let limit = wait.waited(first_call(&group)).mul_f64(0.95);
+    let (expired, rest) = group.into_iter().partition(|pending| {
+        error.kind() != ErrorKind::Unavailable
+            || pending.is_unwanted()
+            || wait.waited(pending.append.called_at) >= limit
+    });
+    abandon(expired, error);
+    rest
+}
+
+fn abandon(group: Vec<Pending>, error: &Error) {
     group.into_iter().for_each(|pending| pending.abandon(error.clone()));
 }

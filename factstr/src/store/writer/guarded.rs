@@ -2,7 +2,7 @@
 
 use super::{
     accepted::Accepted,
-    group,
+    lock_wait::LockWait,
     pending::{Outcome, Pending, Prepared},
 };
 use crate::{
@@ -14,13 +14,14 @@ use crate::{
 };
 
 /// Stores and answers as many leading appends as it can, and returns the rest.
-pub(super) async fn write(core: &Core, mut group: Vec<Pending>) -> Vec<Pending> {
+pub(super) async fn write(core: &Core, mut group: Vec<Pending>, wait: &mut LockWait) -> Vec<Pending> {
     if !core.backend.prefers_guarded_appends() || !core.inline.read().is_empty() {
         return group;
     }
-    let Some((request, count)) = plan(core, &group) else { return group };
+    let Some((request, count)) = plan(core, &group, wait) else { return group };
     match core.backend.append_guarded(&request).await {
         Ok(outcome) => {
+            wait.end();
             let (mut head, end) = (outcome.head_before, outcome.head_before + outcome.stored);
             let mut rest = group.into_iter().peekable();
             while let Some(pending) =
@@ -36,9 +37,8 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>) -> Vec<Pending> 
         // are taken, and once it has found a conflict the guards fail too.
         Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
             group[..count].iter_mut().for_each(|pending| pending.in_doubt = true);
-        }
-        Err(error) if error.kind() == ErrorKind::Unavailable => {
-            group::abandon(std::mem::take(&mut group), &error)
+            // Finding out deserves the whole timeout.
+            wait.end();
         }
         Err(error) => tracing::debug!(%error, "the guarded append failed; trying under the lock"),
     }
@@ -46,7 +46,7 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>) -> Vec<Pending> 
 }
 
 /// The request for the leading appends that guards can settle, and their number.
-fn plan(core: &Core, group: &[Pending]) -> Option<(GuardedGroup, usize)> {
+fn plan(core: &Core, group: &[Pending], wait: &mut LockWait) -> Option<(GuardedGroup, usize)> {
     let settings = core.last_settings();
     let rules = match &settings.catalog {
         Some(registration) => Some(core.known_rules(registration)?),
@@ -67,7 +67,9 @@ fn plan(core: &Core, group: &[Pending]) -> Option<(GuardedGroup, usize)> {
         count += 1;
     }
     let (records, rows) = accepted.into_parts();
-    (count > 0).then(|| (GuardedGroup { settings: settings.text.clone(), records, rows, guards }, count))
+    let waited = wait.waited(super::group::first_call(group));
+    (count > 0)
+        .then(|| (GuardedGroup { settings: settings.text.clone(), records, rows, guards, waited }, count))
 }
 
 fn requirements(

@@ -71,7 +71,7 @@ async fn store(core: &Core, tx: &Tx, group: &[Pending]) -> Result<Vec<Result<Out
     }
     // An append with SQL is alone in its group, so these records are its own.
     if let Some(work) = group.first().and_then(|pending| pending.append.sql.as_ref()?.lock().take()) {
-        Sql::lend(tx, core.config.sql_timeout, "the append's SQL", |sql| work(sql, records)).await?;
+        Sql::lend(core, tx, "the append's SQL", |sql| work(sql, records)).await?;
     }
     Ok(verdicts)
 }

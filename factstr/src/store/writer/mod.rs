@@ -6,19 +6,27 @@
 mod accepted;
 mod group;
 mod guarded;
+mod lock_wait;
 mod locked;
 mod pending;
+mod queue;
 
 use std::{
-    sync::{Arc, atomic::Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     thread::ThreadId,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::FutureExt;
+use lock_wait::LockWait;
 use pending::Pending;
 pub(crate) use pending::{Outcome, Prepared, SqlWork};
-use tokio::sync::{mpsc, oneshot};
+pub(super) use queue::Priority;
+use queue::{Job, Message, Place, Queue, Work};
+use tokio::sync::oneshot;
 
 use super::{Core, tx::Tx, user_code};
 use crate::{
@@ -27,9 +35,6 @@ use crate::{
     error::{Error, ErrorKind, Result, closed},
 };
 
-/// A group stops growing at either of these, which bounds how long the lock is held.
-const GROUP_APPENDS: usize = 1024;
-const GROUP_BYTES: usize = 8 << 20;
 /// How long the lock is kept for a reservation.
 const RESERVATION: Duration = Duration::from_millis(100);
 
@@ -40,15 +45,11 @@ pub(crate) trait Inline: Send + Sync {
     async fn apply(&self, core: &Core, tx: &Tx, records: &[EventRecord]) -> Result<()>;
 }
 
-enum Message {
-    Append(Pending),
-    Job(BoxFuture<'static, ()>),
-    Close,
-}
-
 pub(crate) struct Writer {
     core: Arc<Core>,
-    queue: mpsc::UnboundedSender<Message>,
+    queue: Arc<Queue>,
+    /// The store was closed, and not only dropped, so the backend is to be closed too.
+    closes_backend: Arc<AtomicBool>,
     thread: ThreadId,
     /// Closes when the thread is done.
     alive: tokio::sync::watch::Receiver<()>,
@@ -62,35 +63,24 @@ pub(crate) struct Reservation {
 impl Writer {
     pub(super) fn start(core: Arc<Core>) -> Result<Self> {
         let failed = |error| Error::caused(ErrorKind::Storage, "cannot start the store's writer", error);
-        // The queue needs no bound of its own: each caller waits for its answer.
-        let (queue, messages) = mpsc::unbounded_channel();
+        let queue = Arc::new(Queue::default());
+        let closes_backend = Arc::new(AtomicBool::new(false));
         let (running, alive) = tokio::sync::watch::channel(());
-        let shared = core.clone();
+        let life = serve(core.clone(), queue.clone(), closes_backend.clone());
+        let served = queue.clone();
         let thread = std::thread::Builder::new().name("factstr-writer".into()).spawn(move || {
             match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-                Ok(runtime) => runtime.block_on(serve(shared, messages)),
+                Ok(runtime) => runtime.block_on(life),
                 Err(error) => tracing::error!(%error, "cannot start the store's writer"),
             }
+            served.abandon();
             drop(running);
         });
-        Ok(Self { core, queue, thread: thread.map_err(failed)?.thread().id(), alive })
+        Ok(Self { core, queue, closes_backend, thread: thread.map_err(failed)?.thread().id(), alive })
     }
 
     pub(super) fn is_current_thread(&self) -> bool {
         std::thread::current().id() == self.thread
-    }
-
-    pub(super) fn refuse_reentry(&self) -> Result<()> {
-        if self.is_current_thread() {
-            return Err(ErrorKind::InvalidInput
-                .error("code that runs inside the store's transaction cannot start another write"));
-        }
-        Ok(())
-    }
-
-    fn send(&self, message: Message) -> Result<()> {
-        self.refuse_reentry()?;
-        self.queue.send(message).map_err(|_| closed())
     }
 
     pub(super) async fn append(
@@ -103,25 +93,26 @@ impl Writer {
             Some(reservation) => reservation.append.send(pending).err(),
             None => Some(pending),
         };
-        if let Some(pending) = unplaced {
-            self.send(Message::Append(pending))?;
-        }
+        let _place = unplaced
+            .map(|pending| self.queue.push(Message::Append(pending), Priority::Normal))
+            .transpose()?;
         answer.await.unwrap_or_else(|_| Err(unanswered()))
     }
 
-    /// Queues work for a locked transaction. It runs whether or not the answer is awaited.
-    pub(super) fn transact<T, F, W>(&self, work: W) -> Result<impl Future<Output = Result<T>> + use<T, F, W>>
+    /// Runs work in a locked transaction.
+    pub(super) async fn transact<T, F>(
+        &self,
+        priority: Priority,
+        work: impl FnOnce(Tx) -> F + Send + 'static,
+    ) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
-        W: FnOnce(Tx) -> F + Send + 'static,
     {
-        let (core, (reply, answer)) = (self.core.clone(), oneshot::channel());
-        let job = async move {
-            _ = reply.send(async { Tx::new(core.backend.begin().await?).run(work).await }.await)
-        };
-        self.send(Message::Job(job.boxed()))?;
-        Ok(answer.map(|answer| answer.unwrap_or_else(|_| Err(unanswered()))))
+        let (reply, answer) = oneshot::channel();
+        let _place =
+            self.queue_job(priority, |tx| async { _ = reply.send(async { tx?.run(work).await }.await) })?;
+        answer.await.unwrap_or_else(|_| Err(unanswered()))
     }
 
     /// Takes the write lock for a moment and reads under it, so that an append decided on that cannot conflict.
@@ -133,27 +124,52 @@ impl Writer {
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        let (core, (grant, granted)) = (self.core.clone(), oneshot::channel());
-        let job = async move {
-            let Ok(tx) = core.backend.begin().await.map(Tx::new) else { return };
+        let core = self.core.clone();
+        let (grant, granted) = oneshot::channel();
+        let job = |tx: Result<Tx>| async move {
+            let Ok(tx) = tx else { return };
             let (append, mut decided) = oneshot::channel();
             _ = grant.send(read(tx.clone()).await.ok().map(|found| (Reservation { append }, found)));
             let pending = tokio::time::timeout(RESERVATION, &mut decided).await.ok().and_then(Result::ok);
             // After this, a latecomer gets its append back and queues it as usual.
             decided.close();
             match pending.or_else(|| decided.try_recv().ok()) {
-                Some(pending) => group::write(&core, vec![pending], Some(tx)).await,
+                Some(pending) => group::write(&core, vec![pending], Some(tx), &mut LockWait::default()).await,
                 None => _ = tx.finish::<()>(Err(closed())).await,
             }
         };
-        self.send(Message::Job(job.boxed())).ok()?;
+        let _place = self.queue_job(Priority::Normal, job).ok()?;
         granted.await.ok()?
     }
 
-    /// Finishes what is queued, closes the backend and stops.
+    fn queue_job<F>(
+        &self,
+        priority: Priority,
+        job: impl FnOnce(Result<Tx>) -> F + Send + 'static,
+    ) -> Result<Place<'_>>
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let job = Job { called_at: Instant::now(), run: Box::new(|tx| job(tx).boxed()) };
+        self.queue.push(Message::Job(job), priority)
+    }
+
+    /// Makes the writer finish what is queued, close the backend and stop.
+    pub(super) fn refuse_more(&self) {
+        self.closes_backend.store(true, Ordering::Release);
+        self.queue.close();
+    }
+
+    /// As [`refuse_more`](Self::refuse_more), and waits until the writer has stopped.
     pub(super) async fn drain(&self) {
-        _ = self.queue.send(Message::Close);
+        self.refuse_more();
         _ = self.alive.clone().changed().await;
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.queue.close();
     }
 }
 
@@ -161,48 +177,21 @@ fn unanswered() -> Error {
     ErrorKind::OutcomeUnknown.error("the backend panicked; the commit may or may not be stored")
 }
 
-async fn serve(core: Arc<Core>, mut messages: mpsc::UnboundedReceiver<Message>) {
-    let (mut held, mut closing) = (None, false);
-    loop {
-        let Some(message) = (if held.is_some() { held.take() } else { messages.recv().await }) else { break };
-        let work = match message {
-            Message::Append(first) => {
-                let group;
-                (group, held) = gather(first, &mut messages);
-                group::write(&core, group, None).boxed()
-            }
-            Message::Job(job) => job,
-            Message::Close => {
-                messages.close();
-                closing = true;
-                continue;
+async fn serve(core: Arc<Core>, queue: Arc<Queue>, closes_backend: Arc<AtomicBool>) {
+    let mut wait = LockWait::default();
+    while let Some(work) = queue.next().await {
+        let work = async {
+            match work {
+                Work::Group(group) => group::write(&core, group, None, &mut wait).await,
+                Work::Job(job) => (job.run)(wait.begin(&core, job.called_at).await).await,
             }
         };
         if let Err(error) = user_code::run("the backend", work).await {
             tracing::error!(%error, "the writer goes on");
         }
     }
-    if closing {
+    if closes_backend.load(Ordering::Acquire) {
         core.closed.store(true, Ordering::Release);
         core.backend.close().await;
     }
-}
-
-/// Takes the appends that are waiting, without waiting for more, and the message that ended the group.
-fn gather(
-    first: Pending,
-    messages: &mut mpsc::UnboundedReceiver<Message>,
-) -> (Vec<Pending>, Option<Message>) {
-    let (mut bytes, alone) = (first.append.bytes, first.has_sql());
-    let mut group = vec![first];
-    while !alone && group.len() < GROUP_APPENDS && bytes < GROUP_BYTES {
-        match messages.try_recv() {
-            Ok(Message::Append(next)) if !next.has_sql() => {
-                bytes += next.append.bytes;
-                group.push(next);
-            }
-            other => return (group, other.ok()),
-        }
-    }
-    (group, None)
 }

@@ -1,6 +1,6 @@
 //! An append on its way through the writer.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
@@ -9,7 +9,7 @@ use crate::{
     BoxError, EventRecord, Sql,
     error::{Error, ErrorKind, Result},
     limits,
-    log::{Matcher, Subject},
+    log::{KeyIndex, Matcher},
     store::{Condition, Core, hooks},
 };
 
@@ -29,6 +29,8 @@ pub(crate) struct Prepared {
     pub(crate) ids_may_repeat: bool,
     /// The records come from a backup, and the catalog has no say.
     pub(crate) is_history: bool,
+    /// When the caller began to wait.
+    pub(crate) called_at: Instant,
 }
 
 impl Prepared {
@@ -42,6 +44,7 @@ impl Prepared {
             sql,
             ids_may_repeat: false,
             is_history: false,
+            called_at: Instant::now(),
         }
     }
 
@@ -50,16 +53,14 @@ impl Prepared {
         self.grow(size)
     }
 
-    /// Adds another commit to the same transaction.
-    pub(crate) fn extend(&mut self, commit: Self) -> Result<()> {
+    /// Adds another commit to the same transaction. `index` is kept over this one's records.
+    pub(crate) fn extend(&mut self, commit: Self, index: &mut KeyIndex) -> Result<()> {
         // The writer checks conditions against the log only, which will not hold the earlier commits yet.
         for condition in &commit.conditions {
-            for record in &self.records {
-                if condition.matcher.matches(&Subject::new(record))? {
-                    return Err(ErrorKind::InvalidInput.error(
-                        "a hook's condition matches an earlier commit of the import; import the two separately",
-                    ));
-                }
+            if !index.matches(&self.records, &condition.matcher)?.is_empty() {
+                return Err(ErrorKind::InvalidInput.error(
+                    "a hook's condition matches an earlier commit of the import; import the two separately",
+                ));
             }
         }
         let offset = self.records.len() as u64;
@@ -114,10 +115,15 @@ impl Pending {
         self.append.sql.is_some()
     }
 
+    /// Whether the caller has stopped waiting.
+    pub(super) fn is_unwanted(&self) -> bool {
+        self.reply.is_closed()
+    }
+
     /// Gives a verdict that is final.
     pub(super) fn answer(self, core: &Core, verdict: Result<Outcome>) {
         if let Ok(Outcome::Stored(records)) = &verdict {
-            core.grown.send_replace(());
+            records.last().into_iter().for_each(|last| core.growth.saw_head(last.cursor()));
             core.backend.announce();
             hooks::after_commit(core, records);
         }

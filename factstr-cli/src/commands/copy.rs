@@ -1,0 +1,34 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use crate::{
+    exit::usage,
+    location::{self, Location},
+    terminal::note,
+};
+
+/// Copy a SQLite store that may be in use, with its checkpoints and your own tables
+#[derive(Args)]
+#[command(after_help = "Example:\n  factstr copy shop-monday.db --store shop.db")]
+pub struct Copy {
+    /// The new file
+    target: PathBuf,
+}
+
+impl Copy {
+    pub async fn run(self, location: &Location) -> Result<()> {
+        let source = location.text()?;
+        if source.to_string_lossy().contains("://")
+            || location::postgres_url(self.target.as_os_str()).is_some()
+        {
+            return Err(usage(
+                "`copy` is for SQLite files; use `export` and `import`, or the database's own tools",
+            ));
+        }
+        factstr::backend::sqlite::copy(source, &self.target).await?;
+        note(format_args!("Copied the store to {:?}.", self.target));
+        Ok(())
+    }
+}

@@ -1,0 +1,95 @@
+//! An index over records that are not stored yet, which spares matching each of them against each of many queries.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::{EventRecord, Matcher, Subject, keys};
+use crate::error::Result;
+
+/// Up to this many records are quicker to look at than to index.
+const FEW: usize = 8;
+
+/// It indexes the fields that the queries ask for, as they come.
+#[derive(Default)]
+pub(crate) struct KeyIndex {
+    fields: BTreeSet<String>,
+    /// For each key, the places of the records that have it, in order.
+    places: HashMap<i64, Vec<usize>>,
+    /// How many records are indexed.
+    indexed: usize,
+}
+
+impl KeyIndex {
+    /// The places of the records that match, in order. Between calls, `records` may only grow.
+    pub(crate) fn matches(&mut self, records: &[EventRecord], matcher: &Matcher) -> Result<Vec<usize>> {
+        let mut matches = Vec::new();
+        for place in self.candidates(records, matcher)? {
+            if matcher.matches(&Subject::new(&records[place]))? {
+                matches.push(place);
+            }
+        }
+        Ok(matches)
+    }
+
+    fn candidates(&mut self, records: &[EventRecord], matcher: &Matcher) -> Result<Vec<usize>> {
+        let everything = || (0..records.len()).collect();
+        if records.len() <= FEW {
+            return Ok(everything());
+        }
+        let by_field = self.keys_by_field(matcher);
+        for (place, record) in records.iter().enumerate().skip(self.indexed) {
+            for key in keys::of_event(&Subject::new(record), self.fields.iter().map(String::as_str))? {
+                self.places.entry(key).or_default().push(place);
+            }
+            self.indexed = place + 1;
+        }
+        // An id can be shared by many events of other types, and a type by many events of other ids.
+        let by_type = matcher.plan(|_| false).keys;
+        let lists = |keys: Vec<i64>| keys.iter().filter_map(|key| self.places.get(key)).collect::<Vec<_>>();
+        let size = |lists: &Vec<&Vec<usize>>| lists.iter().map(|list| list.len()).sum::<usize>();
+        let Some(shortest) = by_field.into_iter().chain(by_type).map(lists).min_by_key(size) else {
+            return Ok(everything());
+        };
+        let mut places: Vec<usize> = shortest.into_iter().flatten().copied().collect();
+        places.sort_unstable();
+        places.dedup();
+        Ok(places)
+    }
+
+    /// The matcher's keys once its fields are indexed. A new field means that every record is indexed again.
+    fn keys_by_field(&mut self, matcher: &Matcher) -> Option<Vec<i64>> {
+        loop {
+            let plan = matcher.plan(|field| self.fields.contains(field));
+            if plan.unindexed.is_empty() {
+                return plan.keys;
+            }
+            self.fields.extend(plan.unindexed.into_iter().map(str::to_owned));
+            self.places.clear();
+            self.indexed = 0;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::{EventFilter, Timestamp, Uuid};
+
+    #[test]
+    fn a_query_looks_only_at_the_records_with_its_id_or_its_type() {
+        let record = |number: u64| {
+            let name = if number == 7 { "rare" } else { "common" };
+            let payload = json!({"own": number, "shared": 1});
+            EventRecord::new(number, Uuid::nil(), Timestamp::default(), name, payload.into())
+        };
+        let records: Vec<_> = (0..1000).map(record).collect();
+        let mut index = KeyIndex::default();
+        for (name, predicate, expected) in
+            [("common", json!({"own": 5}), 5), ("rare", json!({"shared": 1}), 7)]
+        {
+            let filter = EventFilter::for_event_types([name]).with_payload_predicates([predicate]);
+            assert_eq!(index.candidates(&records, &Matcher::new(&[filter]).unwrap()).unwrap(), [expected]);
+        }
+    }
+}
