@@ -1,15 +1,20 @@
 //! Which commit counts as a repeat of a command.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        LazyLock,
+        atomic::{AtomicBool, AtomicU32, Ordering},
+    },
     time::Duration,
 };
+
+use futures_util::future::{BoxFuture, try_join_all};
 
 use crate::stores::*;
 
 on_every_store![
     a_reactor_that_pays_whoever_is_unpaid_pays_each_once,
-    a_key_that_has_only_a_name_and_a_number_still_prevents_a_repeat,
+    a_commit_under_another_number_prevents_a_repeat,
     a_key_that_another_id_has_used_is_refused,
 ];
 
@@ -66,7 +71,7 @@ async fn a_reactor_that_pays_whoever_is_unpaid_pays_each_once(place: &Place) {
     assert_eq!(balances(&store).await, [100, 100, 100]);
 }
 
-async fn a_key_that_has_only_a_name_and_a_number_still_prevents_a_repeat(place: &Place) {
+async fn a_commit_under_another_number_prevents_a_repeat(place: &Place) {
     struct Keys(Seen<String>);
     #[reactor(name = "payroll")]
     impl Keys {
@@ -91,17 +96,163 @@ async fn a_key_that_has_only_a_name_and_a_number_still_prevents_a_repeat(place: 
     assert_eq!(balances(&store).await, [100, 100, 100]);
 }
 
+fn random_id() -> String {
+    Uuid::from_u128(fastrand::u128(..)).to_string()
+}
+
 #[tokio::test]
-async fn a_command_for_an_id_that_the_handler_has_just_made_is_not_repeated() {
+async fn a_command_for_an_id_that_the_handler_makes_anew_is_not_repeated() {
+    let makers: [fn() -> Vec<String>; 3] = [
+        || vec![Uuid::now_v7().to_string()],
+        || vec![random_id(), random_id()],
+        || vec![format!("order-{}", fastrand::u64(1 << 60..))],
+    ];
+    for make in makers {
+        let store = memory().await;
+        store.append_events(Payday).await.unwrap();
+        run_payroll(&store, make, false).await;
+        store.reset_subscriber("payroll", ResetTo::Beginning).await.unwrap();
+        run_payroll(&store, make, false).await;
+        assert_eq!(head(&store).await, 1 + make().len() as u64);
+    }
+}
+
+#[tokio::test]
+async fn random_ids_that_the_handler_was_given_are_each_paid_once_in_any_order() {
+    static STAFF: LazyLock<Vec<String>> = LazyLock::new(|| (0..6).map(|_| random_id()).collect());
+    let shuffled = || {
+        let mut staff = STAFF.clone();
+        fastrand::shuffle(&mut staff);
+        staff
+    };
+    for only_unpaid in [true, false].repeat(10) {
+        let store = memory().await;
+        store.append_events(Payday).await.unwrap();
+        run_payroll(&store, shuffled, only_unpaid).await;
+        let accounts = store.load_many::<Account>(&*STAFF).await.unwrap();
+        assert_eq!(accounts.iter().map(|account| account.cents).collect::<Vec<_>>(), [100; 6]);
+    }
+}
+
+type Script = for<'a> fn(u32, &'a Reaction) -> BoxFuture<'a, Result<(), BoxError>>;
+
+/// A reactor whose handler is told how often it has been called.
+struct Scripted(Script, AtomicU32);
+
+#[reactor(name = "scripted")]
+impl Scripted {
+    #[on]
+    async fn payday(&self, _: &Payday, reaction: &Reaction) -> Result<(), BoxError> {
+        (self.0)(self.1.fetch_add(1, Ordering::SeqCst), reaction).await
+    }
+}
+
+/// Delivers one event twice, and returns the events that the handler has led to.
+async fn deliver_twice(script: Script) -> Vec<EventRecord> {
     let store = memory().await;
     store.append_events(Payday).await.unwrap();
-    // The pause lets the ids of the two deliveries differ in their time too.
-    let fresh = || {
-        std::thread::sleep(Duration::from_millis(2));
-        vec![Uuid::now_v7().to_string()]
-    };
-    run_payroll(&store, fresh, false).await;
-    assert_eq!(head(&store).await, 2);
+    let reactor = Scripted(script, 0.into());
+    let running = store.start_reactor(reactor, ReactorOptions::new()).await.unwrap();
+    running.caught_up().await.unwrap();
+    store.reset_subscriber("scripted", ResetTo::Beginning).await.unwrap();
+    running.caught_up().await.unwrap();
+    log(&store).await.split_off(1)
+}
+
+fn accounts_in(records: &[EventRecord]) -> Vec<String> {
+    records
+        .iter()
+        .map(|record| record.payload.to_value().unwrap()["account"].as_str().unwrap().to_owned())
+        .collect()
+}
+
+#[tokio::test]
+async fn a_command_is_recognised_after_many_that_wrote_nothing() {
+    let records = deliver_twice(|delivery, reaction| {
+        Box::pin(async move {
+            for _ in (0..100).filter(|_| delivery == 0) {
+                reaction.execute(post("idle", 0)).await?;
+            }
+            reaction.execute(post("a", 1)).await?;
+            Ok(())
+        })
+    });
+    assert_eq!(accounts_in(&records.await), ["a"]);
+}
+
+#[tokio::test]
+async fn commands_that_run_at_once_are_recognised_in_another_order() {
+    let records = deliver_twice(|delivery, reaction| {
+        Box::pin(async move {
+            let numbers: Vec<u32> = if delivery == 0 { (0..100).collect() } else { (0..150).rev().collect() };
+            try_join_all(numbers.iter().map(|number| reaction.execute(post(&number.to_string(), 1)))).await?;
+            Ok(())
+        })
+    });
+    let mut paid: Vec<u32> =
+        accounts_in(&records.await).iter().map(|account| account.parse().unwrap()).collect();
+    paid.sort_unstable();
+    assert_eq!(paid, (0..150).collect::<Vec<_>>());
+}
+
+#[derive(Event, Serialize, Deserialize, JsonSchema)]
+struct Reminded {
+    account: String,
+}
+
+struct Remind(&'static str);
+
+#[command]
+fn remind(cmd: &Remind, #[id(cmd.0)] _account: &Account) -> Reminded {
+    Reminded { account: cmd.0.into() }
+}
+
+struct Gift(&'static str);
+
+#[command]
+fn gift(cmd: &Gift) -> Posted {
+    posted(cmd.0, 1)
+}
+
+#[tokio::test]
+async fn a_free_command_is_recognised_by_the_ids_that_it_writes() {
+    let records = deliver_twice(|delivery, reaction| {
+        Box::pin(async move {
+            for account in if delivery == 0 { ["a"].as_slice() } else { &["b", "a"] } {
+                reaction.execute(Remind(account)).await?;
+                reaction.execute(Gift(account)).await?;
+            }
+            Ok(())
+        })
+    });
+    assert_eq!(accounts_in(&records.await), ["a", "a", "b", "b"]);
+}
+
+#[tokio::test]
+async fn a_key_of_the_handlers_own_holds_for_an_id_that_it_makes_anew() {
+    let records = deliver_twice(|_, reaction| {
+        Box::pin(async move {
+            // The result is ignored, as some handlers do.
+            _ = reaction.execute_with(post(&random_id(), 1), keyed(reaction.idempotency_key())).await;
+            reaction.execute(post("a", 1)).await?;
+            Ok(())
+        })
+    });
+    assert_eq!(records.await.len(), 2);
+}
+
+#[tokio::test]
+async fn a_command_that_another_delivery_commits_meanwhile_under_another_number_is_not_repeated() {
+    let records = deliver_twice(|_, reaction| {
+        Box::pin(async move {
+            reaction.execute(post("a", 1)).await?;
+            let rival = keyed(&format!("{}/Post/7", reaction.idempotency_key()));
+            reaction.store().execute_with(post("b", 1), rival).await?;
+            assert!(reaction.execute(post("b", 1)).await?.is_repeat());
+            Ok(())
+        })
+    });
+    assert_eq!(accounts_in(&records.await), ["a", "b"]);
 }
 
 fn keyed(key: &str) -> CommandOptions {

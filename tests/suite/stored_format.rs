@@ -37,8 +37,7 @@ async fn checkpoints_letters_and_reaction_keys_are_those_of_format_1() {
     store.append_events(posted("a", 1)).await.unwrap();
     run_fees(&store).await;
     let records = log(&store).await;
-    // The second digest is that of the id's JSON, "fees" with its quotes.
-    let key = format!("reactor/{DIGEST}/{}/Post/c30b7f7b5abde144/1", records[0].event_id);
+    let key = format!("reactor/{DIGEST}/{}/Post/1", records[0].event_id);
     assert_eq!(records[1].idempotency_key, Some(key));
     let checkpoint = json!({
         "kind": "reactor",

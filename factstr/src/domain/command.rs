@@ -50,7 +50,7 @@ pub struct Selection {
     pub(super) targets: Vec<Target>,
     pub(super) parameters: Vec<Range<usize>>,
     /// The first state is the aggregate that the command belongs to.
-    pub(super) owned: bool,
+    pub(crate) owned: bool,
 }
 
 impl Selection {

@@ -97,20 +97,25 @@ impl Store {
         command: C,
         options: CommandOptions,
     ) -> Result<Executed, CommandError<C::Error>> {
-        let work = async {
-            let selection = Selection::of(self, &command)?;
-            let executed = self.run(&command, &selection, &options).await?;
-            let needs_check = executed.repeated && !options.trusts_key;
-            if needs_check
-                && Box::pin(selection.own_records(self, &command, &options, &executed.records))
-                    .await?
-                    .is_empty()
-            {
-                return Err(repeat::mismatch(&options, &executed.records).into());
-            }
-            Ok(executed)
-        };
-        work.instrument(tracing::debug_span!("execute", command = std::any::type_name::<C>())).await
+        let selection = Selection::of(self, &command)?;
+        let executed = self.execute_selected(&command, &selection, &options).await?;
+        if executed.repeated
+            && Box::pin(selection.own_records(self, &command, &options, &executed.records)).await?.is_empty()
+        {
+            return Err(repeat::mismatch(&options, &executed.records).into());
+        }
+        Ok(executed)
+    }
+
+    /// Executes a command, and leaves it to the caller to check that a repeat is really the command's own.
+    pub(crate) async fn execute_selected<C: Command>(
+        &self,
+        command: &C,
+        selection: &Selection,
+        options: &CommandOptions,
+    ) -> Result<Executed, CommandError<C::Error>> {
+        let span = tracing::debug_span!("execute", command = std::any::type_name::<C>());
+        self.run(command, selection, options).instrument(span).await
     }
 
     async fn run<C: Command>(
@@ -230,8 +235,10 @@ impl Store {
     }
 
     pub(super) async fn earlier_result(&self, options: &CommandOptions) -> Result<Option<Executed>> {
-        let Some(key) = &options.idempotency_key else { return Ok(None) };
-        Ok(self.find_commit(key).await?.map(Executed::repeat_of))
+        if options.idempotency_keys.is_empty() {
+            return Ok(None);
+        }
+        Ok(self.find_commit(options.idempotency_keys.clone()).await?.map(Executed::repeat_of))
     }
 }
 

@@ -23,7 +23,7 @@ pub(crate) mod load;
 mod options;
 mod queue;
 pub(crate) mod registry;
-mod repeat;
+pub(crate) mod repeat;
 pub(crate) mod slot;
 #[allow(missing_docs)]
 pub(crate) mod snapshot;

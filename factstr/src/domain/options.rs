@@ -12,9 +12,8 @@ pub(super) type RepeatableSql =
 #[must_use]
 pub struct CommandOptions {
     pub(crate) metadata: Metadata,
-    pub(crate) idempotency_key: Option<String>,
-    /// The key already stands for the command's ids, so a commit that has it needs no check.
-    pub(crate) trusts_key: bool,
+    /// The first is stored with the commit. A commit that has any of them makes the command a repeat.
+    pub(crate) idempotency_keys: Vec<String>,
     pub(super) expected_version: Option<u64>,
     pub(super) retry: Option<RetryPolicy>,
     pub(super) sql: Option<Arc<RepeatableSql>>,
@@ -37,7 +36,7 @@ impl CommandOptions {
     /// It is an error if that commit is of another kind of command, or for other ids. So if the command creates
     /// something, take its id from the caller or derive it from the key.
     pub fn idempotency_key(self, key: impl Into<String>) -> Self {
-        Self { idempotency_key: Some(key.into()), ..self }
+        Self { idempotency_keys: vec![key.into()], ..self }
     }
 
     /// Runs the command only if its aggregate, or a free command's first state, has this
@@ -64,7 +63,7 @@ impl CommandOptions {
 
     pub(super) fn append(&self, events: Vec<NewEvent>) -> Append {
         let mut append = Append::new(events);
-        append.idempotency_key.clone_from(&self.idempotency_key);
+        append.idempotency_keys.clone_from(&self.idempotency_keys);
         match self.sql.clone() {
             Some(work) => append.sql(move |sql, records| work(sql, records)),
             None => append,
@@ -75,7 +74,7 @@ impl CommandOptions {
 impl fmt::Debug for CommandOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CommandOptions")
-            .field("idempotency_key", &self.idempotency_key)
+            .field("idempotency_key", &self.idempotency_keys.first())
             .field("expected_version", &self.expected_version)
             .finish_non_exhaustive()
     }

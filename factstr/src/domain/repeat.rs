@@ -5,7 +5,11 @@
 
 use std::collections::BTreeSet;
 
-use super::{Command, CommandError, CommandOptions, command::Selection, slot::Slot};
+use super::{
+    Command, CommandError, CommandOptions,
+    command::Selection,
+    slot::{Slot, Target},
+};
 use crate::{
     AsOf, EventRecord, Store, Timestamp, Uuid,
     error::{Error, ErrorKind, Result},
@@ -50,21 +54,23 @@ impl Selection {
         });
         // The commit lacks an id that the command names, and has one of that kind which the command does not name.
         // A command that reads one id and writes another leaves the same traces, so only its handler can tell.
-        if has_other_id && !self.would_leave_untouched(store, command, options, commit, &untouched).await? {
-            return Ok(Vec::new());
+        if has_other_id {
+            let decided = self.decide_before(store, command, options, commit).await?;
+            if decided.is_empty() || touches_any(&untouched, &decided)? {
+                return Ok(Vec::new());
+            }
         }
         Ok(emitted)
     }
 
-    /// Decides on the states as they were before the commit, and returns whether that writes, but to none of `slots`.
-    async fn would_leave_untouched<C: Command>(
+    /// The events that the command would write on its states as they were before the commit; none if it is rejected.
+    pub(crate) async fn decide_before<C: Command>(
         &self,
         store: &Store,
         command: &C,
         options: &CommandOptions,
         commit: &[EventRecord],
-        slots: &[Slot],
-    ) -> Result<bool> {
+    ) -> Result<Vec<EventRecord>> {
         let moment = AsOf::SequenceNumber(commit[0].sequence_number - 1);
         let mut states = Vec::new();
         for target in &self.targets {
@@ -74,24 +80,18 @@ impl Selection {
         let events = match self.decide(store, command, &states, &options).await {
             Ok(events) => events,
             Err(CommandError::Store(error)) => return Err(error),
-            Err(_) => return Ok(false),
+            Err(_) => Vec::new(),
         };
         let stamp = |event: crate::NewEvent| Ok(event.into_record(0, Uuid::nil, Timestamp::default())?.0);
-        let records = events.into_iter().map(stamp).collect::<Result<Vec<_>>>()?;
-        Ok(!records.is_empty() && !touches_any(slots, &records)?)
+        events.into_iter().map(stamp).collect()
     }
 
-    /// The ids that the command names, as JSON, each once. Those of one parameter are sorted, since they may come
-    /// from a set without an order.
-    pub(crate) fn ids(&self) -> Vec<&str> {
-        let mut seen = BTreeSet::new();
-        let mut ids = Vec::new();
-        for parameter in &self.parameters {
-            let targets = self.targets[parameter.clone()].iter().filter(|target| target.kind.id.is_some());
-            let sorted: BTreeSet<&str> = targets.map(|target| target.id.as_str()).collect();
-            ids.extend(sorted.into_iter().filter(|id| seen.insert(*id)));
-        }
-        ids
+    /// The states that the command names by an id, each with the number of the handler's parameter that takes it.
+    pub(crate) fn states_with_ids(&self) -> impl Iterator<Item = (usize, &Target)> {
+        let numbered = self.parameters.iter().enumerate().flat_map(|(parameter, range)| {
+            self.targets[range.clone()].iter().map(move |target| (parameter, target))
+        });
+        numbered.filter(|(_, target)| target.kind.id.is_some())
     }
 }
 
@@ -110,8 +110,8 @@ pub(super) fn touches_any<'a>(
 }
 
 /// The error for a key whose commit is not the caller's.
-pub(super) fn mismatch(options: &CommandOptions, commit: &[EventRecord]) -> Error {
-    let key = options.idempotency_key.as_deref().unwrap_or_default();
+pub(crate) fn mismatch(options: &CommandOptions, commit: &[EventRecord]) -> Error {
+    let key = options.idempotency_keys.first().map_or("", String::as_str);
     let first = commit.first().map(EventRecord::label).unwrap_or_default();
     ErrorKind::IdempotencyMismatch.error(format_args!(
         "the idempotency key {key:?} belongs to another kind of command or to another id, and committed {first}"

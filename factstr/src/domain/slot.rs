@@ -25,7 +25,7 @@ const GROUPED_SLOTS: usize = 8;
 #[derive(Clone)]
 pub(crate) struct Target {
     pub(crate) kind: &'static StateType,
-    pub(super) id: Payload,
+    pub(crate) id: Payload,
 }
 
 pub(super) type Key = (TypeId, String);

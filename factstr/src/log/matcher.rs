@@ -12,7 +12,8 @@ use crate::error::{Error, ErrorKind, Result};
 pub(crate) enum Matcher {
     /// Any of the filters. Unlike in a query, an empty list matches nothing.
     Filters(Vec<Filter>),
-    IdempotencyKey(String),
+    /// The first event of a commit that has one of these keys.
+    IdempotencyKeys(Vec<String>),
 }
 
 pub(crate) struct Filter {
@@ -63,15 +64,18 @@ impl Matcher {
     pub(crate) fn matches(&self, event: &Subject<'_>) -> Result<bool> {
         match self {
             Self::Filters(filters) => any(filters, |filter| filter.matches(event)),
-            Self::IdempotencyKey(key) => Ok(event.record().idempotency_key.as_ref() == Some(key)),
+            Self::IdempotencyKeys(wanted) => {
+                Ok(event.record().idempotency_key.as_ref().is_some_and(|key| wanted.contains(key)))
+            }
         }
     }
 
     pub(crate) fn plan(&self, indexed: impl Fn(&str) -> bool) -> Plan<'_> {
         let filters = match self {
             Self::Filters(filters) => filters,
-            Self::IdempotencyKey(key) => {
-                return Plan { keys: Some(vec![keys::of_idempotency_key(key)]), unindexed: Vec::new() };
+            Self::IdempotencyKeys(wanted) => {
+                let keys = wanted.iter().map(|key| keys::of_idempotency_key(key)).collect();
+                return Plan { keys: Some(keys), unindexed: Vec::new() };
             }
         };
         let mut unindexed = Vec::new();

@@ -49,7 +49,8 @@ pub struct AppendResult {
 pub struct Append {
     events: Vec<NewEvent>,
     conditions: Vec<(EventQuery, Option<u64>)>,
-    pub(crate) idempotency_key: Option<String>,
+    /// The first is stored with the commit. A commit that has any of them makes this append a repeat.
+    pub(crate) idempotency_keys: Vec<String>,
     pub(crate) sql: Option<SqlWork>,
 }
 
@@ -58,7 +59,7 @@ impl Append {
     pub fn new(events: impl IntoIterator<Item = NewEvent>) -> Self {
         // One more than the limit is enough to refuse an endless iterator.
         let events = events.into_iter().take(limits::MAX_COMMIT_EVENTS + 1).collect();
-        Self { events, conditions: Vec::new(), idempotency_key: None, sql: None }
+        Self { events, conditions: Vec::new(), idempotency_keys: Vec::new(), sql: None }
     }
 
     /// Commits only if the query has exactly this context version; `None` means that nothing matches yet.
@@ -71,7 +72,7 @@ impl Append {
     /// Makes the append safe to repeat. If a commit with this key exists, its result is returned and
     /// nothing is checked or stored. It is an error if that commit has other types or payloads.
     pub fn idempotency_key(self, key: impl Into<String>) -> Self {
-        Self { idempotency_key: Some(key.into()), ..self }
+        Self { idempotency_keys: vec![key.into()], ..self }
     }
 
     /// Runs SQL of yours in the append's transaction: both commit, or neither does.
@@ -174,11 +175,11 @@ impl Store {
                 .map(|(query, expected)| self.condition(query, *expected))
                 .collect::<Result<Vec<_>>>()?;
             let matchers: Vec<_> = conditions.iter().map(|condition| condition.matcher.clone()).collect();
-            let keyed = append.idempotency_key.clone().map(|key| (key, append.events.clone()));
+            let keyed = append.idempotency_keys.first().map(|key| (key.clone(), append.events.clone()));
             let prepared = match (self.prepare(append, conditions).await, &keyed) {
                 // A hook that reads the log may object to the events of the first attempt itself.
                 (Err(refusal), Some((key, offered))) if refusal.kind() == ErrorKind::Refused => {
-                    let records = self.find_commit(key).await?.ok_or(refusal)?;
+                    let records = self.find_commit(vec![key.clone()]).await?.ok_or(refusal)?;
                     return check_repeat(key, offered, &[], &records)
                         .map(|()| Committed { records, repeated: true }.result());
                 }
@@ -251,9 +252,7 @@ impl Store {
                 })?;
             prepared.push(EventRecord { commit_end, ..record }, size)?;
         }
-        if let Some(key) = append.idempotency_key {
-            prepared.set_idempotency_key(key)?;
-        }
+        prepared.set_idempotency_keys(append.idempotency_keys)?;
         Ok(prepared)
     }
 

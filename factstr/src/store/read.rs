@@ -181,13 +181,29 @@ impl Store {
         find_records(self.source(), event_ids).await
     }
 
-    /// The events of the commit that has this idempotency key.
-    pub(crate) async fn find_commit(&self, idempotency_key: &str) -> Result<Option<Vec<EventRecord>>> {
-        let walk = Walk::forwards(Arc::new(Matcher::IdempotencyKey(idempotency_key.to_owned())), 0);
+    /// The events of the newest commit that has one of these idempotency keys.
+    pub(crate) async fn find_commit(
+        &self,
+        idempotency_keys: Vec<String>,
+    ) -> Result<Option<Vec<EventRecord>>> {
+        let walk = Walk::forwards(Arc::new(Matcher::IdempotencyKeys(idempotency_keys)), 0);
         match walk::last_match(self.source(), walk).await?.1 {
             Some(first) => self.commit_from(first).await.map(Some),
             None => Ok(None),
         }
+    }
+
+    /// Every commit that has one of these idempotency keys.
+    pub(crate) async fn find_commits(&self, idempotency_keys: Vec<String>) -> Result<Vec<Vec<EventRecord>>> {
+        let mut walks =
+            Walks::new(vec![Walk::forwards(Arc::new(Matcher::IdempotencyKeys(idempotency_keys)), 0)]);
+        let mut commits = Vec::new();
+        while let Some(page) = walks.next_page(self.source()).await? {
+            for first in page {
+                commits.push(self.commit_from(first).await?);
+            }
+        }
+        Ok(commits)
     }
 
     pub(super) async fn commit_from(&self, first: EventRecord) -> Result<Vec<EventRecord>> {

@@ -146,6 +146,16 @@ impl<R: Reactor> Running<R> {
         self.drain.limit(user_code::handle(what, self.timeout, code)).await
     }
 
+    async fn handle(&self, record: &EventRecord) -> Result<()> {
+        let mut reaction = Reaction::new(&self.store, &self.name, record);
+        loop {
+            let result = self.call("the reactor", self.reactor.handle(record, &reaction)).await;
+            if !reaction.start_over_if_needed() {
+                return result;
+            }
+        }
+    }
+
     /// How many records were handled and the failure of the next, inside the hooks. If a hook fails, none counts.
     async fn batch(
         &self,
@@ -156,8 +166,7 @@ impl<R: Reactor> Running<R> {
         let (mut handled, mut failure) = (0, None);
         while handled < records.len() && failure.is_none() && !is_halted(handled) {
             let record = &records[handled];
-            let reaction = Reaction::new(&self.store, &self.name, record);
-            match self.call("the reactor", self.reactor.handle(record, &reaction)).await {
+            match self.handle(record).await {
                 Ok(()) => handled += 1,
                 Err(error) => {
                     failure = Some(error.context(format_args!("at event {}", record.sequence_number)))

@@ -76,11 +76,11 @@ impl Prepared {
         if fits { Ok(()) } else { Err(limits::commit_too_large()) }
     }
 
-    pub(crate) fn set_idempotency_key(&mut self, key: String) -> Result<()> {
-        limits::check_name("idempotency key", &key)?;
-        self.repeat_of = Some(Arc::new(Matcher::IdempotencyKey(key.clone())));
-        if let Some(first) = self.records.first_mut() {
-            first.idempotency_key = Some(key);
+    pub(crate) fn set_idempotency_keys(&mut self, keys: Vec<String>) -> Result<()> {
+        if let Some((key, first)) = keys.first().zip(self.records.first_mut()) {
+            limits::check_name("idempotency key", key)?;
+            first.idempotency_key = Some(key.clone());
+            self.repeat_of = Some(Arc::new(Matcher::IdempotencyKeys(keys)));
         }
         Ok(())
     }
