@@ -106,7 +106,8 @@ impl Store {
 
     /// Iterates over [`Store::read`](crate::Store::read).
     pub fn read(&self, query: &EventQuery) -> impl Iterator<Item = Result<EventRecord>> + use<> {
-        let (store, mut records) = (self.clone(), self.store.read(query));
+        let store = self.clone();
+        let mut records = self.store.read(query);
         std::iter::from_fn(move || store.block_on(records.next()))
     }
 

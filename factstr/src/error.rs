@@ -220,7 +220,8 @@ pub struct Conflict {
 impl fmt::Display for Conflict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let show = |version: Option<u64>| version.map_or("none".to_owned(), |number| number.to_string());
-        let (expected, actual) = (show(self.expected_context_version), show(self.actual_context_version));
+        let expected = show(self.expected_context_version);
+        let actual = show(self.actual_context_version);
         write!(f, "expected context version {expected}, but it is {actual}")
     }
 }

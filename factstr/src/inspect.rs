@@ -158,10 +158,13 @@ impl Store {
 
     /// As [`verify`](Self::verify), with reports of its progress.
     pub async fn verify_with(&self, mut options: VerifyOptions<'_>) -> Result<Inspection> {
-        let (rules, mut index) = (self.current_rules().await?, IndexAudit::begin(self).await?);
-        let (head, mut open_commit) = (index.head, None);
+        let rules = self.current_rules().await?;
+        let mut index = IndexAudit::begin(self).await?;
+        let head = index.head;
+        let mut open_commit = None;
         let check = |found: &mut Inspection, record: &EventRecord| {
-            let (number, end) = (record.sequence_number, record.commit_end);
+            let number = record.sequence_number;
+            let end = record.commit_end;
             if !(number..=head).contains(&end)
                 || open_commit.is_some_and(|open| open >= number && open != end)
             {
@@ -209,7 +212,8 @@ impl Store {
             }
         }
         for subscriber in self.subscribers().await? {
-            let (name, position) = (&subscriber.name, subscriber.position);
+            let name = &subscriber.name;
+            let position = subscriber.position;
             match self.check_cursor(subscriber.cursor).await {
                 Err(error) if error.kind() == ErrorKind::Diverged => {
                     let what = if position > head {
@@ -272,7 +276,8 @@ impl Store {
         while after < head {
             for (number, record) in self.salvage(&mut after, head).await? {
                 found.note_gap(last + 1, number - 1);
-                (last, found.event_count) = (number, found.event_count + 1);
+                last = number;
+                found.event_count = found.event_count + 1;
                 match record {
                     Ok(record) => check(&mut found, &record),
                     Err(error) => found.note(ProblemKind::Unreadable, number, error),

@@ -65,7 +65,8 @@ impl Scan {
         &self,
         records: impl IntoIterator<Item = Result<EventRecord>>,
     ) -> Result<Vec<EventRecord>> {
-        let (mut page, mut bytes) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut bytes = 0;
         for record in records.into_iter().take(self.limit) {
             let record = record?;
             bytes += record.payload.as_str().len();

@@ -46,8 +46,8 @@ impl Skim {
     /// Shows each event as a record whose id, time, metadata and commit are blank.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(&EventRecord) -> Result<()>) -> Result<()> {
         let blank = Payload::from_json_unchecked("");
-        let (mut record, mut start) =
-            (EventRecord::new(self.after, Uuid::nil(), Timestamp::default(), "", blank), 0);
+        let mut record = EventRecord::new(self.after, Uuid::nil(), Timestamp::default(), "", blank);
+        let mut start = 0;
         for &(version, type_end, end) in &self.events {
             record.sequence_number += 1;
             record.schema_version = version;

@@ -44,7 +44,9 @@ impl Store {
 
     /// The best start for each target, from the cache, a snapshot or nothing, and whether all were cached.
     pub(super) async fn recall(&self, targets: &[Target]) -> Result<(Vec<Slot>, bool)> {
-        let (cache, mut slots, mut all_cached) = (self.cache(), Vec::with_capacity(targets.len()), true);
+        let cache = self.cache();
+        let mut slots = Vec::with_capacity(targets.len());
+        let mut all_cached = true;
         for target in targets {
             let cached = cache.slots.lock().get(&target.key()).cloned();
             all_cached &= cached.is_some();

@@ -11,7 +11,8 @@ pub struct Message {
 
 impl Message {
     const fn of(parts: &[&str]) -> Option<Self> {
-        let (mut message, mut at) = (Self { bytes: [0; 1024], length: 0 }, 0);
+        let mut message = Self { bytes: [0; 1024], length: 0 };
+        let mut at = 0;
         while at < parts.len() {
             let part = parts[at].as_bytes();
             if let Some((room, _)) =
@@ -36,7 +37,8 @@ impl Message {
 /// `Iterator::find_map`, for a `const fn`.
 macro_rules! find_map {
     ($item:ident in $list:expr => $found:expr) => {{
-        let (list, mut at) = ($list, 0);
+        let list = $list;
+        let mut at = 0;
         loop {
             if at == list.len() {
                 break None;
@@ -51,7 +53,8 @@ macro_rules! find_map {
 }
 
 const fn same(left: &str, right: &str) -> bool {
-    let (left, right) = (left.as_bytes(), right.as_bytes());
+    let left = left.as_bytes();
+    let right = right.as_bytes();
     left.len() == right.len() && {
         let mut at = 0;
         while at < left.len() && left[at] == right[at] {

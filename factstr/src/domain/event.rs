@@ -38,8 +38,9 @@ pub trait Event: Sized + Send + Sync + 'static {
             let step = step
                 .ok_or_else(|| codec::undecodable(&record, "that version has no `#[event(downgrades)]`"))?;
             let older = step(&record)?;
-            (record.event_type, record.schema_version, record.payload) =
-                (older.event_type, older.schema_version, older.payload);
+            record.event_type = older.event_type;
+            record.schema_version = older.schema_version;
+            record.payload = older.payload;
         }
         Ok(record)
     }

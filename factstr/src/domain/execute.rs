@@ -136,7 +136,8 @@ impl Store {
             self.refresh(&mut slots, None).await?;
         }
         let policy = options.retry.as_ref().unwrap_or(&self.core().config.retry);
-        let (mut conflicts, mut reservation) = (0, None);
+        let mut conflicts = 0;
+        let mut reservation = None;
         loop {
             let started = Instant::now();
             let (mut prepared, after) = match self.attempt(command, selection, &slots, options).await {
@@ -177,7 +178,8 @@ impl Store {
                         && conflicts >= CONFLICTS_BEFORE_LOCKING
                         && let Some((held, fresh)) = self.reserve_for(slots.clone()).await
                     {
-                        (reservation, slots) = (Some(held), fresh);
+                        reservation = Some(held);
+                        slots = fresh;
                         continue;
                     }
                 }

@@ -36,7 +36,8 @@ pub(crate) fn misspelt(
     rewritten: &Payload,
 ) -> Result<Option<&'static str>> {
     let rewritten = EventRecord { payload: rewritten.clone(), ..record.clone() };
-    let (stored, expected) = (Subject::new(record), Subject::new(&rewritten));
+    let stored = Subject::new(record);
+    let expected = Subject::new(&rewritten);
     for id in event.ids {
         let mut found = Vec::new();
         for field in id.names {

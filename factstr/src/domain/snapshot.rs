@@ -197,7 +197,8 @@ pub(crate) fn save_in_background(store: &Store, slot: &mut Slot) {
         return;
     }
     slot.saved_version = slot.version;
-    let (owned, slot) = (store.clone(), slot.clone());
+    let owned = store.clone();
+    let slot = slot.clone();
     store.spawn_own(async move {
         if let Err(error) = save(&owned, &slot).await {
             tracing::warn!(state = slot.target.kind.name, error = error.redacted(), "no snapshot was saved");

@@ -68,7 +68,8 @@ impl Store {
         let mut sets = BTreeMap::new();
         let count = |key: String, text: String| {
             let (name, fingerprint, last_saved_at) = describe(&key, &text);
-            let (name, fingerprint) = (name.to_owned(), fingerprint.to_owned());
+            let name = name.to_owned();
+            let fingerprint = fingerprint.to_owned();
             let set = sets.entry((name.clone(), fingerprint.clone())).or_insert(SnapshotSet {
                 name,
                 fingerprint,
@@ -91,7 +92,8 @@ impl Store {
         sets.sort_by_key(|set| set.last_saved_at);
         let kept: BTreeMap<_, _> =
             sets.iter().map(|set| (set.name.as_str(), set.fingerprint.as_str())).collect();
-        let (now, mut doomed) = (self.now(), Vec::new());
+        let now = self.now();
+        let mut doomed = Vec::new();
         let choose = |key: String, text: String| {
             let (name, fingerprint, saved_at) = describe(&key, &text);
             if options.name.as_ref().is_none_or(|wanted| wanted == name)

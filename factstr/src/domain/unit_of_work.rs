@@ -180,7 +180,8 @@ impl UnitOfWork {
     }
 
     fn add(&mut self, read: Slot) -> Result<()> {
-        let (place, keys) = (self.read.len(), self.routes.keys_of_state(&read, &self.records)?);
+        let place = self.read.len();
+        let keys = self.routes.keys_of_state(&read, &self.records)?;
         let mut staged = read.clone();
         for at in filed(&self.routes.records, &keys) {
             fold_staged(&mut staged, &Subject::new(&self.records[at]))?;

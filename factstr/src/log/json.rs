@@ -100,7 +100,8 @@ pub(super) fn same_value(left: &str, right: &str) -> bool {
 
 /// The text without the white space between its tokens.
 pub(super) fn compact(text: &str) -> String {
-    let (mut in_string, mut escaped) = (false, false);
+    let mut in_string = false;
+    let mut escaped = false;
     let is_kept = |&letter: &char| {
         in_string ^= letter == '"' && !escaped;
         escaped = in_string && letter == '\\' && !escaped;

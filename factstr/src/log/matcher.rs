@@ -79,7 +79,8 @@ impl Matcher {
             }
         };
         let mut unindexed = Vec::new();
-        let (mut keys, mut complete) = (Vec::new(), true);
+        let mut keys = Vec::new();
+        let mut complete = true;
         for filter in filters {
             complete &= filter.add_keys(&mut keys, &indexed, &mut unindexed).is_some();
         }

@@ -86,7 +86,8 @@ impl NewEvent {
         new_id: impl FnOnce() -> Uuid,
         now: Timestamp,
     ) -> Result<(EventRecord, usize)> {
-        let (id, time) = (self.event_id.unwrap_or_else(new_id), self.occurred_at.unwrap_or(now));
+        let id = self.event_id.unwrap_or_else(new_id);
+        let time = self.occurred_at.unwrap_or(now);
         let mut record = EventRecord::new(sequence_number, id, time, self.event_type, self.payload);
         record.schema_version = self.schema_version;
         record.metadata = self.metadata;

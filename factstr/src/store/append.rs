@@ -234,7 +234,8 @@ impl Store {
         let mut prepared = Prepared::new(draft.conditions, append.sql);
         prepared.ids_may_repeat =
             generator.is_some() || draft.events.iter().any(|event| event.event_id.is_some());
-        let (now, commit_end) = (self.now(), draft.events.len() as u64);
+        let now = self.now();
+        let commit_end = draft.events.len() as u64;
         let first_id = Uuid::now_v7();
         for (event, number) in draft.events.into_iter().zip(1..) {
             let (record, size) = event
@@ -279,7 +280,8 @@ impl Store {
 
 /// Counts on in the last 32 bits, which are random. That spares each event a call for random numbers.
 fn nth_id(first: Uuid, number: u64) -> Uuid {
-    let (high, low) = (first.as_u128() >> 32, first.as_u128() as u32);
+    let high = first.as_u128() >> 32;
+    let low = first.as_u128() as u32;
     Uuid::from_u128(high << 32 | u128::from(low.wrapping_add(number as u32)))
 }
 

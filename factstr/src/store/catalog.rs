@@ -116,7 +116,8 @@ impl Store {
     pub async fn register_catalog(&self, catalog: &Catalog, options: CatalogOptions) -> Result<Report> {
         CatalogValidator::new(catalog)
             .map_err(|error| Error::caused(ErrorKind::InvalidInput, "invalid catalog", error))?;
-        let (core, catalog) = (self.core().clone(), catalog.clone());
+        let core = self.core().clone();
+        let catalog = catalog.clone();
         self.locked(move |tx| async move {
             let mut settings = Settings::clone(&Source::new(&core, Some(&tx)).head_and_settings().await?.1);
             let old = tx.get().await?.entry(CATALOG.0, CURRENT).await?;

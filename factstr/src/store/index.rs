@@ -84,7 +84,8 @@ impl Store {
         let core = self.core().clone();
         self.locked(move |tx| async move {
             let (head, current) = Source::new(&core, Some(&tx)).head_and_settings().await?;
-            let (head, mut settings) = (head.sequence_number(), Settings::clone(&current));
+            let head = head.sequence_number();
+            let mut settings = Settings::clone(&current);
             for field in fields.into_iter().filter(|field| !current.fields.contains_key(field)) {
                 if head > 0 {
                     BACKFILL.set(&tx, &field, &head).await?;
@@ -114,7 +115,8 @@ impl Store {
             rows.extend(settings::rows_for(&Subject::new(record), [field])?);
         }
         rows.sort_unstable();
-        let (core, field) = (self.core().clone(), field.to_owned());
+        let core = self.core().clone();
+        let field = field.to_owned();
         self.locked(move |tx| async move {
             let stored = BACKFILL.lock::<u64>(&tx, &field).await?;
             if stored != Some(through) {

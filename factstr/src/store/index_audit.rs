@@ -73,7 +73,8 @@ impl<'a> IndexAudit<'a> {
 
     /// Reads the index, and keeps the stretches that disagree with the log.
     pub(crate) async fn weigh_index(&mut self) -> Result<()> {
-        let (hasher, balance) = (&self.hasher, &mut self.balance);
+        let hasher = &self.hasher;
+        let balance = &mut self.balance;
         for_each_row(self.store, |row| {
             let balance = balance.entry(stretch_of(row.sequence_number)).or_default();
             *balance = balance.wrapping_sub(hasher.hash_one(row));
@@ -106,12 +107,11 @@ impl<'a> IndexAudit<'a> {
             .map(String::as_str)
             .filter(|field| self.settings.is_complete(field))
             .collect();
-        let (mut missing, mut unreadable) = (Vec::new(), BTreeSet::new());
+        let mut missing = Vec::new();
+        let mut unreadable = BTreeSet::new();
         for stretch in stretches {
-            let (mut after, through) = (
-                (stretch * STRETCH).saturating_sub(1),
-                (stretch * STRETCH + (STRETCH - 1)).min(head.sequence_number()),
-            );
+            let mut after = (stretch * STRETCH).saturating_sub(1);
+            let through = (stretch * STRETCH + (STRETCH - 1)).min(head.sequence_number());
             while after < through {
                 for (number, record) in self.store.salvage(&mut after, through).await? {
                     let rows = record.and_then(|record| {

@@ -71,7 +71,8 @@ struct Rows {
 
 impl Rows {
     fn new(query: EventQuery) -> Result<Self> {
-        let (matcher, wanted) = (Arc::new(query.matcher()?), query.limit().unwrap_or(u64::MAX));
+        let matcher = Arc::new(query.matcher()?);
+        let wanted = query.limit().unwrap_or(u64::MAX);
         let walk = Walk::forwards(matcher.clone(), query.min_sequence_number().unwrap_or(0))
             .through(query.max_sequence_number().unwrap_or(u64::MAX))
             .backwards(query.is_backwards())
@@ -96,7 +97,8 @@ impl Rows {
         source: Source<'_>,
         records: &[EventRecord],
     ) -> Result<(Cursor, Option<u64>)> {
-        let (query, head) = (&self.query, self.walks.head());
+        let query = &self.query;
+        let head = self.walks.head();
         let walk = Walk::forwards(self.matcher, 0);
         if query.limit() == Some(0) {
             return walk::last_match(source, walk)
@@ -121,7 +123,8 @@ impl Store {
     /// Reads every matching event into memory, with the context version. For many, use [`read`](Self::read).
     pub async fn query(&self, query: &EventQuery) -> Result<QueryResult> {
         let work = async {
-            let (mut rows, mut event_records) = (Rows::new(query.clone())?, Vec::new());
+            let mut rows = Rows::new(query.clone())?;
+            let mut event_records = Vec::new();
             while let Some(page) = rows.next(self.source()).await? {
                 event_records.extend(page);
             }

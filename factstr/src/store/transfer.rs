@@ -37,10 +37,13 @@ impl Store {
             known_through: None,
         };
         let mut prepared = Prepared::new(vec![condition], None);
-        (prepared.ids_may_repeat, prepared.is_history) = (true, true);
-        let (last, mut commit_end) = (head.saturating_add(records.len() as u64), head);
+        prepared.ids_may_repeat = true;
+        prepared.is_history = true;
+        let last = head.saturating_add(records.len() as u64);
+        let mut commit_end = head;
         for (record, number) in records.into_iter().zip(1_u64..) {
-            let (found, end) = (record.sequence_number, record.commit_end);
+            let found = record.sequence_number;
+            let end = record.commit_end;
             let continues =
                 if commit_end < found { (found..=last).contains(&end) } else { end == commit_end };
             if Some(found) != head.checked_add(number) || !continues {

@@ -240,13 +240,15 @@ impl Walks {
         let walk = &mut self.walks[self.open];
         let end = walk.through.saturating_sub(1);
         let read = |after: u64| {
-            let (backend, through) = (source.core.backend.clone(), end.min(after + Skim::EVENTS));
+            let backend = source.core.backend.clone();
+            let through = end.min(after + Skim::EVENTS);
             platform::detached(Handle::current(), move |_| async move {
                 Ok((backend.skim(after, through).await?, after, through))
             })
         };
         let starts = (walk.after..end).step_by(Skim::EVENTS as usize);
-        let (mut skims, mut whole) = (stream::iter(starts).map(read).buffered(SKIMS_AHEAD), 0);
+        let mut skims = stream::iter(starts).map(read).buffered(SKIMS_AHEAD);
+        let mut whole = 0;
         while let Some((skim, after, through)) = blame::store_call(skims.try_next()).await? {
             let mut matches = 0;
             if let Some(skim) = skim {

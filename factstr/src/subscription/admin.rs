@@ -93,7 +93,8 @@ impl Store {
         if CHECKPOINTS.text(self, name).await?.is_none() {
             return Err(checkpoint::unknown(name));
         }
-        let (key, letters) = (name.to_owned(), dead_letter::keys_of(self, name).await?);
+        let key = name.to_owned();
+        let letters = dead_letter::keys_of(self, name).await?;
         self.unlocked(|tx| async move {
             for letter in &letters {
                 DEAD_LETTERS.remove(&tx, letter).await?;

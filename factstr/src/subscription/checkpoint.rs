@@ -179,7 +179,8 @@ impl Checkpoint {
         self.passed_unread = None;
         self.fence += 1;
         if self.kind == SubscriberKind::ReadModel {
-            (self.needs_reset, self.rebuilding_until) = (true, Some(head.sequence_number()));
+            self.needs_reset = true;
+            self.rebuilding_until = Some(head.sequence_number());
         }
     }
 
@@ -250,8 +251,8 @@ impl Identity {
             return refuse(&format!("is a {}; use another name, or remove that one", stored.kind));
         }
         self.check_version(&stored)?;
-        let (other_query, raised) =
-            (stored.query.is_some() && stored.query != checkpoint.query, stored.version < self.version);
+        let other_query = stored.query.is_some() && stored.query != checkpoint.query;
+        let raised = stored.version < self.version;
         match self.kind {
             SubscriberKind::Stream if other_query => {
                 return refuse("was started with another query; use a new name, or remove it");

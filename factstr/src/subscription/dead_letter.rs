@@ -207,7 +207,8 @@ impl Store {
     }
 
     async fn change_dead_letter(&self, subscriber: &str, sequence_number: u64, retry: bool) -> Result<()> {
-        let (name, key) = (subscriber.to_owned(), key(subscriber, sequence_number));
+        let name = subscriber.to_owned();
+        let key = key(subscriber, sequence_number);
         self.unlocked(move |tx| async move {
             let missing = || {
                 ErrorKind::NotFound

@@ -94,7 +94,9 @@ impl std::ops::Deref for Lease {
 impl Lease {
     /// The lease that `claimant` has just taken in this checkpoint.
     pub(super) fn new(store: &Store, name: &str, claimant: &Claimant, taken: &Checkpoint) -> Self {
-        let (store, name, claimant) = (store.clone(), name.to_owned(), claimant.clone());
+        let store = store.clone();
+        let name = name.to_owned();
+        let claimant = claimant.clone();
         Self(Arc::new(Held {
             store,
             name,
@@ -205,7 +207,8 @@ impl Lease {
 
     /// Frees the name, and records why if it was a failure.
     pub(super) async fn release(&self, failure: Option<&Error>) {
-        let (lease, failure) = (self.clone(), failure.map(Error::to_string));
+        let lease = self.clone();
+        let failure = failure.map(Error::to_string);
         let free = move |checkpoint: &mut Checkpoint| {
             lease.check(checkpoint)?;
             checkpoint.owner = None;

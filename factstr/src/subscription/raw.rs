@@ -107,7 +107,9 @@ where
     F: Future<Output = Result<(), BoxError>> + Send,
 {
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), Failure> {
-        let (started, mut handled, mut failure) = (Instant::now(), 0, None);
+        let started = Instant::now();
+        let mut handled = 0;
+        let mut failure = None;
         while let Some(commit) = feed::first_commit(&delivery.records[handled..]) {
             failure = self.call(commit).await.err();
             handled += if failure.is_none() { commit.len() } else { 0 };
@@ -147,7 +149,8 @@ impl Store {
     where
         F: Future<Output = Result<(), BoxError>> + Send + 'static,
     {
-        let (matcher, head) = (Arc::new(query.matcher()?), self.head().await?);
+        let matcher = Arc::new(query.matcher()?);
+        let head = self.head().await?;
         let (subscription, reporter) = Subscription::new(self)?;
         reporter.reached(head.sequence_number());
         let follower = Follower::new(self, matcher, head, reporter.stop.clone());
@@ -231,7 +234,8 @@ impl Store {
     }
 
     fn following(&self, query: &EventQuery, cursor: Option<Cursor>) -> RecordStream {
-        let (store, query) = (self.clone(), query.clone());
+        let store = self.clone();
+        let query = query.clone();
         let pages = async move {
             check_followable(&query)?;
             let matcher = Arc::new(query.matcher()?);

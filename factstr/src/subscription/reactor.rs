@@ -163,7 +163,8 @@ impl<R: Reactor> Running<R> {
         is_halted: impl Fn(usize) -> bool,
     ) -> Result<(usize, Option<Error>)> {
         self.call("the before_batch hook", self.reactor.before_batch(records)).await?;
-        let (mut handled, mut failure) = (0, None);
+        let mut handled = 0;
+        let mut failure = None;
         while handled < records.len() && failure.is_none() && !is_halted(handled) {
             let record = &records[handled];
             match self.handle(record).await {

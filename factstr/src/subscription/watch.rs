@@ -71,7 +71,9 @@ impl Watcher {
             let until_snapshot = snapshot::interval(&self.slot)
                 .map(|interval| interval.saturating_sub(self.saved_at.elapsed()));
             let Some(batch) = self.follower.next(until_snapshot).await? else { return Ok(false) };
-            (self.records, self.folded, self.through) = (batch.records, 0, batch.through);
+            self.records = batch.records;
+            self.folded = 0;
+            self.through = batch.through;
         }
     }
 }
@@ -92,7 +94,8 @@ impl Store {
     /// ```
     pub async fn watch<S: State>(&self, id: impl AsId<S::Id>) -> Result<Watch<S>> {
         let slot = self.current(&[load::target::<S>(id)?]).await?.remove(0);
-        let (first, through) = (Loaded::of(&slot), slot.through);
+        let first = Loaded::of(&slot);
+        let through = slot.through;
         let follower = Follower::new(self, slot.matcher.clone(), through, self.closing().clone());
         let watcher =
             Watcher { follower, slot, records: Vec::new(), folded: 0, through, saved_at: Instant::now() };

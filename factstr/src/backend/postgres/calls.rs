@@ -60,7 +60,8 @@ impl Calls {
 
     /// The kinds of scan are those of `factstr_read`.
     async fn read_rows(&self, session: &mut Session, scans: &[Scan], quick: bool) -> Result<Vec<Row>> {
-        let (mut keys, mut ids) = (Vec::<i64>::new(), Vec::<Uuid>::new());
+        let mut keys = Vec::<i64>::new();
+        let mut ids = Vec::<Uuid>::new();
         let slices: Vec<(i32, i32, i32)> = scans
             .iter()
             .map(|scan| match &scan.selection {

@@ -33,8 +33,8 @@ impl Notifier {
     pub(super) fn announce(&self, pool: &Pool) {
         let start = || {
             let (due, mut changes) = watch::channel(());
-            let (pool, sql) =
-                (pool.clone(), format!("SET LOCAL synchronous_commit = off; NOTIFY {}", self.channel));
+            let pool = pool.clone();
+            let sql = format!("SET LOCAL synchronous_commit = off; NOTIFY {}", self.channel);
             platform::shared_runtime().spawn(async move {
                 while changes.changed().await.is_ok() {
                     if let Err(error) = async { pool.get().await?.run(&sql).await }.await {

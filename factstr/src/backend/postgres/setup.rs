@@ -103,8 +103,8 @@ pub(super) async fn prepare(mut session: Session, url: &Url, create: bool) -> Re
 
 /// False for a missing or empty schema, and an error for anything but that or a store of our format.
 async fn is_store(session: &mut Session, schema: &str) -> Result<bool> {
-    let (place, tables) =
-        (format!("the schema {schema:?}"), relations(session, schema).await?.unwrap_or_default());
+    let place = format!("the schema {schema:?}");
+    let tables = relations(session, schema).await?.unwrap_or_default();
     if !tables.iter().any(|table| table == "factstr_store") {
         return if tables.is_empty() { Ok(false) } else { Err(columns::foreign(&place, &tables)) };
     }

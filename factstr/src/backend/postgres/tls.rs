@@ -143,7 +143,8 @@ fn parse(certificate: &CertificateDer<'_>) -> Result<Certificate, rustls::Error>
 
 /// libpq falls back on the common name of a certificate that has no alternative names.
 fn has_common_name(certificate: &Certificate, host: &ServerName<'_>) -> bool {
-    let (body, host) = (&certificate.tbs_certificate, host.to_str());
+    let body = &certificate.tbs_certificate;
+    let host = host.to_str();
     let mut attributes = body.subject.0.iter().flat_map(|part| part.0.iter());
     matches!(body.get::<SubjectAltName>(), Ok(None))
         && attributes
@@ -160,7 +161,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let Some((roots, store)) = &self.roots else { return Ok(ServerCertVerified::assertion()) };
-        let (parsed, details) = (ParsedCertificate::try_from(certificate)?, parse(certificate)?);
+        let parsed = ParsedCertificate::try_from(certificate)?;
+        let details = parse(certificate)?;
         if roots.contains(certificate) {
             // A self-signed certificate that is its own root. rustls would refuse an authority as a server.
             let validity = details.tbs_certificate.validity;

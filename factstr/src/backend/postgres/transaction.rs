@@ -96,7 +96,8 @@ impl Transaction for Open {
     }
 
     async fn delete_index_rows(&mut self, rows: &[IndexRow]) -> Result<()> {
-        let (keys, numbers) = (column(rows, |row| row.key), column(rows, |row| signed(row.sequence_number)));
+        let keys = column(rows, |row| row.key);
+        let numbers = column(rows, |row| signed(row.sequence_number));
         let sql =
             "DELETE FROM {}.factstr_index WHERE (key, sequence_number) IN (SELECT * FROM unnest($1, $2))";
         self.execute(sql, &[(&keys, Type::INT8_ARRAY), (&numbers, Type::INT8_ARRAY)]).await

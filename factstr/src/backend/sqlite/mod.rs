@@ -191,8 +191,9 @@ impl Backend for SqliteBackend {
     }
 
     async fn query_sql(&self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
-        let (statement, parameters, timeout) =
-            (statement.to_owned(), parameters.to_vec(), self.options.sql_timeout);
+        let statement = statement.to_owned();
+        let parameters = parameters.to_vec();
+        let timeout = self.options.sql_timeout;
         self.with_reader(move |connection| user_sql::run(connection, &statement, &parameters, timeout)).await
     }
 

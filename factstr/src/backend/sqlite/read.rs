@@ -66,7 +66,9 @@ pub(super) fn read(connection: &Connection, scans: &[Scan]) -> Result<Reading> {
 }
 
 fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
-    let (after, through, direction) = (signed(scan.after), signed(scan.through), usize::from(scan.backwards));
+    let after = signed(scan.after);
+    let through = signed(scan.through);
+    let direction = usize::from(scan.backwards);
     let number = |row: &Row<'_>| row.get(0).map(|number: i64| number as u64);
     let mut numbers = Vec::new();
     match &scan.selection {
@@ -115,10 +117,12 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
 pub(super) fn skim(connection: &Connection, after: u64, through: u64) -> rusqlite::Result<Skim> {
     let sql = "SELECT sequence_number, event_type, schema_version, payload FROM factstr_events \
                WHERE sequence_number > ? AND sequence_number <= ? ORDER BY sequence_number";
-    let (mut statement, mut skim) = (connection.prepare_cached(sql)?, Skim::new(after));
+    let mut statement = connection.prepare_cached(sql)?;
+    let mut skim = Skim::new(after);
     let mut push = |row: &Row<'_>| {
         let cell = |column| row.get_ref(column).ok();
-        let (event_type, payload) = (cell(1)?.as_str().ok()?, cell(3)?.as_str().ok()?);
+        let event_type = cell(1)?.as_str().ok()?;
+        let payload = cell(3)?.as_str().ok()?;
         skim.push(cell(0)?.as_i64().ok()?, event_type, cell(2)?.as_i64().ok()?, payload)
     };
     let mut rows = statement.query([signed(after), signed(through)])?;

@@ -22,7 +22,8 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, wait: &mut LockW
     match core.backend.append_guarded(&request).await {
         Ok(outcome) => {
             wait.end();
-            let (mut head, end) = (outcome.head_before, outcome.head_before + outcome.stored);
+            let mut head = outcome.head_before;
+            let end = outcome.head_before + outcome.stored;
             let mut rest = group.into_iter().peekable();
             while let Some(pending) =
                 rest.next_if(|pending| head + pending.append.records.len() as u64 <= end)
@@ -52,7 +53,9 @@ fn plan(core: &Core, group: &[Pending], wait: &mut LockWait) -> Option<(GuardedG
         Some(registration) => Some(core.known_rules(registration)?),
         None => None,
     };
-    let (mut accepted, mut guards, mut count) = (Accepted::new(&settings, 0), Vec::new(), 0);
+    let mut accepted = Accepted::new(&settings, 0);
+    let mut guards = Vec::new();
+    let mut count = 0;
     for Pending { append, .. } in group {
         let records_before = accepted.head;
         let Some(requirements) = requirements(append, &settings, &mut accepted) else { break };

@@ -26,7 +26,8 @@ async fn a_condition_holds_only_at_exactly_its_version(rig: &Rig) -> Outcome {
     for id in [1, 1, 2] {
         rig.store.append(event("noted", json!({"id": id}))).await?;
     }
-    let (query, next) = (having(json!({"id": 1})), || event("noted", json!({"id": 1})));
+    let query = having(json!({"id": 1}));
+    let next = || event("noted", json!({"id": 1}));
     for wrong in [None, Some(0), Some(1), Some(3), Some(99)] {
         assert_eq!(
             actual_version(rig.store.append_if(next(), &query, wrong).await),
@@ -146,10 +147,8 @@ async fn long_results_come_whole_across_pages(rig: &Rig) -> Outcome {
         }))
         .await?;
     for query in [EventQuery::all(), EventQuery::for_event_types(["even", "odd"])] {
-        let (forwards, mut backwards) = (
-            rig.other.query(&query).await?.event_records,
-            rig.other.query(&query.with_backwards(true)).await?.event_records,
-        );
+        let forwards = rig.other.query(&query).await?.event_records;
+        let mut backwards = rig.other.query(&query.with_backwards(true)).await?.event_records;
         backwards.reverse();
         assert!(
             forwards.iter().map(|record| record.sequence_number).eq(1..=3000),

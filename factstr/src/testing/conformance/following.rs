@@ -86,8 +86,9 @@ async fn two_transactions_never_change_one_entry_at_once(rig: &Rig) -> Outcome {
 }
 
 async fn one_store_holds_a_lease_until_it_lets_go(rig: &Rig) -> Outcome {
-    let (first, second, options) =
-        (Recorder::default(), Recorder::default(), ReactorOptions::new().lease_duration(PATIENCE));
+    let first = Recorder::default();
+    let second = Recorder::default();
+    let options = ReactorOptions::new().lease_duration(PATIENCE);
     let owner = rig.store.start_reactor(first.clone(), options.clone()).await?;
     rig.other.start_reactor(second.clone(), options).await?;
     tick(rig).await?;

@@ -63,7 +63,8 @@ async fn records_come_back_exactly(rig: &Rig) -> Outcome {
         record.metadata = Metadata::new().with("nul\0", json!({"big": u64::MAX}));
         records.push(record);
     }
-    (records[0].idempotency_key, records[1].metadata) = (Some("k'ey".to_owned()), Metadata::new());
+    records[0].idempotency_key = Some("k'ey".to_owned());
+    records[1].metadata = Metadata::new();
     store(rig, &records, &[]).await?;
     let reading = rig.backend.read(&[Scan::new(Selection::All)]).await?;
     assert_eq!((reading.head, &reading.pages[0]), (records[5].cursor(), &records));
@@ -94,7 +95,8 @@ async fn scans_select_order_and_limit(rig: &Rig) -> Outcome {
         (Selection::Keys(vec![i64::MIN, i64::MAX]), |number| number % 2 == 0 || number % 3 == 0),
         (Selection::EventIds(ids), |number| [5, 17, 30].contains(&number)),
     ];
-    let (mut scans, mut expected) = (Vec::new(), Vec::new());
+    let mut scans = Vec::new();
+    let mut expected = Vec::new();
     for (selection, selects) in selections {
         for (after, through) in [(0, u64::MAX), (6, 30), (30, 6), (40, 99), (u64::MAX, u64::MAX)] {
             for (backwards, limit) in [(false, 100), (false, 2), (true, 100), (true, 1)] {
