@@ -9,49 +9,24 @@
 //! # Ok(()) }
 //! ```
 
-use std::{cell::Cell, ffi::OsStr, fmt, sync::Arc};
+use std::{ffi::OsStr, fmt, sync::Arc};
 
-use tokio::runtime::{Handle, Runtime};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
     Append, AppendResult, AsId, AsOf, Command, CommandError, CommandOptions, Cursor, EventQuery, EventRecord,
-    Events, Executed, Loaded, NewEvent, QueryResult, Recorded, State, StoreBuilder,
-    error::{Error, ErrorKind, Result},
+    Events, Executed, Loaded, NewEvent, QueryResult, Recorded, State, StoreBuilder, error::Result, platform,
 };
 
-/// A [`Store`](crate::Store) whose methods block. It brings a runtime of its own, and can be shared by threads.
+/// A [`Store`](crate::Store) whose methods block. It needs no runtime, and can be shared by threads. The subscribers
+/// that were started through it end when its last clone is dropped.
 ///
 /// For anything not repeated here, pass a future from [`as_async`](Self::as_async) to [`block_on`](Self::block_on).
 #[derive(Clone)]
 pub struct Store {
     store: crate::Store,
-    driver: Arc<Driver>,
-}
-
-/// Drives timers, sockets and subscribers. Callers poll their own futures.
-struct Driver {
-    handle: Handle,
-    runtime: Option<Runtime>,
-}
-
-thread_local! {
-    static IS_WORKER: Cell<bool> = const { Cell::new(false) };
-}
-
-impl Driver {
-    /// Unlike tokio's `block_on`, this does not panic when the thread is already running async code.
-    fn block_on<F: Future>(&self, future: F) -> F::Output {
-        let _context = self.handle.enter();
-        let wait = || pollster::block_on(tokio::task::unconstrained(future));
-        // A handler that blocks a worker must leave others to drive the sockets that it waits for.
-        if IS_WORKER.get() { tokio::task::block_in_place(wait) } else { wait() }
-    }
-}
-
-impl Drop for Driver {
-    fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
-    }
+    dropped: CancellationToken,
+    _cancel_on_drop: Arc<DropGuard>,
 }
 
 /// Repeats async methods as blocking ones.
@@ -71,16 +46,9 @@ impl StoreBuilder {
     ///
     /// Those of [`open`](Self::open).
     pub fn open_blocking(self, location: impl AsRef<OsStr>) -> Result<Store> {
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(4)
-            .on_thread_start(|| IS_WORKER.set(true))
-            .thread_name("factstr")
-            .enable_all()
-            .build();
-        let runtime =
-            runtime.map_err(|error| Error::caused(ErrorKind::Storage, "cannot start a runtime", error))?;
-        let driver = Arc::new(Driver { handle: runtime.handle().clone(), runtime: Some(runtime) });
-        Ok(Store { store: driver.block_on(self.open(location))?, driver })
+        let dropped = CancellationToken::new();
+        let store = platform::block_on(&dropped, self.open(location))?;
+        Ok(Store { store, _cancel_on_drop: Arc::new(dropped.clone().drop_guard()), dropped })
     }
 }
 
@@ -99,9 +67,9 @@ impl Store {
         &self.store
     }
 
-    /// Runs a future to its end, with the store's runtime.
+    /// Runs a future to its end, with a tokio runtime for its timers and tasks.
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
-        self.driver.block_on(future)
+        platform::block_on(&self.dropped, future)
     }
 
     /// Iterates over [`Store::read`](crate::Store::read).

@@ -76,10 +76,12 @@ extern crate self as factstr;
 #[path = "private.rs"]
 pub mod __private;
 pub mod backend;
+#[cfg(not(target_family = "wasm"))]
 pub mod blocking;
 mod domain;
 mod error;
-mod inspect;
+mod handle;
+mod inspection;
 mod log;
 mod macros;
 mod platform;
@@ -93,13 +95,14 @@ pub use domain::{
 };
 pub use error::{BoxError, Conflict, Error, ErrorKind};
 pub use factstr_schema as schema;
-pub use inspect::{Inspection, Problem, ProblemKind, VerifyOptions};
+pub use handle::{Store, StoreBuilder};
+pub use inspection::{Inspection, Problem, ProblemKind, VerifyOptions};
 pub use log::{Cursor, EventFilter, EventQuery, EventRecord, Metadata, NewEvent, Payload, Timestamp, limits};
 pub use macros::{Event, aggregate, command, projection, reactor, read_model};
 pub use schemars::{self, JsonSchema};
 pub use store::{
     Append, AppendResult, CatalogOptions, Draft, IndexRepair, IndexedField, QueryResult, RecordStream,
-    RetryPolicy, Sql, Store, StoreBuilder,
+    RetryPolicy, Sql,
 };
 pub use subscription::{
     DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions, ResetTo, StartAt,

@@ -43,7 +43,7 @@ impl Migrate {
             }
             let sql = match self.dialect.or(url.map(|_| Dialect::Postgres)) {
                 Some(Dialect::Postgres) => {
-                    let schema = url.map(factstr::__private::schema_of).transpose()?.flatten();
+                    let schema = url.map(postgres::schema_of).transpose()?.flatten();
                     postgres::setup_sql(schema.as_deref().unwrap_or("factstr"))?
                 }
                 _ => sqlite::setup_sql().to_owned(),

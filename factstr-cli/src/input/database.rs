@@ -1,17 +1,16 @@
 //! Another library's tables, on SQLite or PostgreSQL, read from one snapshot with every value as text.
 
-use std::{path::Path, pin::pin};
+use std::path::Path;
 
 use anyhow::{Context, Result};
-use futures_util::TryStreamExt;
-use tokio_postgres::types::Type;
+use factstr::backend::postgres::SourceDatabase;
 
 use super::{Field, Place, Row, sqlite_file::SqliteFile};
 use crate::{json_text::quoted, location::postgres_url};
 
 pub enum Database {
     Sqlite(SqliteFile),
-    Postgres(tokio_postgres::Client),
+    Postgres(SourceDatabase),
 }
 
 /// A table, whose alias is `t`, and the columns to read.
@@ -35,16 +34,7 @@ impl Database {
             file.connection.execute_batch("BEGIN")?;
             return Ok(Self::Sqlite(file));
         };
-        let client = factstr::__private::connect(url).await?;
-        // Without row security, a policy that would hide events is an error.
-        let mut begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL DateStyle = 'ISO'; \
-                         SET LOCAL TimeZone = 'UTC'; SET LOCAL row_security = off;"
-            .to_owned();
-        if let Some(schema) = factstr::__private::schema_of(url)? {
-            begin += &format!("SET LOCAL search_path = {}", identifier(&schema));
-        }
-        client.batch_execute(&begin).await?;
-        Ok(Self::Postgres(client))
+        Ok(Self::Postgres(SourceDatabase::open(url).await?))
     }
 
     pub async fn has_table(&self, name: &str) -> Result<bool> {
@@ -52,9 +42,15 @@ impl Database {
             Self::Sqlite(file) => {
                 file.connection.prepare("SELECT 1 FROM pragma_table_info(?)")?.exists([name])?
             }
-            Self::Postgres(client) => {
+            Self::Postgres(database) => {
                 let sql = "SELECT WHERE to_regclass($1) IS NOT NULL";
-                !client.query_typed(sql, &[(&identifier(name), Type::TEXT)]).await?.is_empty()
+                let mut exists = false;
+                let found = |_| {
+                    exists = true;
+                    anyhow::Ok(())
+                };
+                database.for_each_row(sql, &[&identifier(name)], found).await?;
+                exists
             }
         })
     }
@@ -119,12 +115,7 @@ impl Database {
                     )?;
                 }
             }
-            Self::Postgres(client) => {
-                let mut rows = pin!(client.query_typed_raw(sql, Vec::<(&str, Type)>::new()).await?);
-                while let Some(row) = rows.try_next().await? {
-                    visit((0..width).map(|at| row.try_get(at)).collect::<Result<_, _>>()?)?;
-                }
-            }
+            Self::Postgres(database) => database.for_each_row(sql, &[], visit).await?,
         }
         Ok(())
     }

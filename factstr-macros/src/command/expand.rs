@@ -42,7 +42,7 @@ impl Handler {
             .map_or_else(|| command.to_token_stream().to_string(), ToString::to_string);
         let at_output = runtime.at(near(output));
         let decision = quote_spanned!(near(output)=> <#output as #at_output::Decision>);
-        let error = quote_spanned!(near(output)=> <#decision::Failure as #at_output::Failure>::Error);
+        let error = quote_spanned!(near(output)=> <#decision::Fallibility as #at_output::Fallibility>::Error);
         let applied = self.owner.as_ref().map(|Owner { state, .. }| {
             let aggregate = tokens::type_name(state).map(ToString::to_string);
             runtime.check(
@@ -58,7 +58,7 @@ impl Handler {
                 #name
             }
 
-            fn select(&self, __selection: &mut #runtime::Selection) -> #runtime::Result<()> {
+            fn select(&self, __needed: &mut #runtime::NeededStates) -> #runtime::Result<()> {
                 #[allow(unused_variables)]
                 let #binding = self;
                 #(#selects;)*
@@ -101,7 +101,7 @@ impl Handler {
             }
         };
         Plumbing {
-            select: quote!(__selection.own::<#state>(#id)?),
+            select: quote!(__needed.own::<#state>(#id)?),
             argument: quote!(__context.one::<#state>(0)),
             state: listed(runtime, state),
         }
@@ -118,7 +118,7 @@ impl Parameter {
             Self::One { state, id } => {
                 let id = quote_spanned!(near(id)=> &(#id));
                 Plumbing {
-                    select: quote!(__selection.one::<#state>(#id)?),
+                    select: quote!(__needed.one::<#state>(#id)?),
                     argument: quote!(__context.one::<#state>(#place)),
                     state: listed(runtime, state),
                 }
@@ -131,13 +131,13 @@ impl Parameter {
                     quote!(#ids)
                 };
                 Plumbing {
-                    select: quote!(__selection.many::<#state>(#ids)?),
+                    select: quote!(__needed.many::<#state>(#ids)?),
                     argument: quote!(&__context.many::<#state>(#place)),
                     state: listed(runtime, state),
                 }
             }
             Self::Service(service) => Plumbing {
-                select: quote!(__selection.end_parameter()),
+                select: quote!(__needed.end_parameter()),
                 argument: quote!(__context.service::<#service>()?),
                 state: tokens::optional(None::<TokenStream>),
             },
@@ -145,7 +145,7 @@ impl Parameter {
                 let runtime = runtime.at(near(kind));
                 let source = quote_spanned!(near(kind)=> <#kind as #runtime::CommandArgument<'_>>);
                 Plumbing {
-                    select: quote!(#source::select(__selection)?),
+                    select: quote!(#source::select(__needed)?),
                     argument: quote!(#source::get(__context, #place)),
                     state: quote!(#source::STATE),
                 }

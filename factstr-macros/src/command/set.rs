@@ -26,7 +26,7 @@ pub(crate) fn expand(
         handlers.iter().map(|handler| format!("Handled by `{aggregate}::{}`.", handler.signature.ident));
     let failures: Vec<_> = handlers
         .iter()
-        .map(|Handler { output, .. }| quote!(<#output as #runtime::Decision>::Failure))
+        .map(|Handler { output, .. }| quote!(<#output as #runtime::Decision>::Fallibility))
         .collect();
     let first_failure = first_failure(runtime, &failures);
     let (doc, serde) = (
@@ -62,7 +62,7 @@ pub(crate) fn expand(
             #[allow(private_bounds)]
             impl<__Error: ::core::marker::Send> #runtime::Command for #name
             where
-                #first_failure: #runtime::Failure<Error = __Error>,
+                #first_failure: #runtime::Fallibility<Error = __Error>,
                 #(#failures: #runtime::Lift<__Error>,)*
             {
                 type Error = __Error;
@@ -74,9 +74,9 @@ pub(crate) fn expand(
                     }
                 }
 
-                fn select(&self, __selection: &mut #runtime::Selection) -> #runtime::Result<()> {
+                fn select(&self, __needed: &mut #runtime::NeededStates) -> #runtime::Result<()> {
                     match self {
-                        #(Self::#variants(__command) => #runtime::Command::select(__command, __selection),)*
+                        #(Self::#variants(__command) => #runtime::Command::select(__command, __needed),)*
                     }
                 }
 
@@ -107,7 +107,7 @@ fn first_failure(runtime: &Runtime, failures: &[TokenStream]) -> TokenStream {
         _ => {
             let (left, right) = failures.split_at(failures.len() / 2);
             let (left, right) = (first_failure(runtime, left), first_failure(runtime, right));
-            quote!(<#left as #runtime::Failure>::Or<#right>)
+            quote!(<#left as #runtime::Fallibility>::Or<#right>)
         }
     }
 }

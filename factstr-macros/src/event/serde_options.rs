@@ -1,5 +1,6 @@
 //! What serde will do with an item, as far as the stored names depend on it.
 
+use serde_derive_internals::attr::RenameRule;
 use syn::{Attribute, Meta, Token, punctuated::Punctuated};
 
 use crate::tokens;
@@ -48,42 +49,24 @@ impl SerdeOptions {
     /// A field's name when serde goes in `direction`, under its container's options.
     pub(super) fn field_name(&self, container: &Self, rust_name: &str, direction: &str) -> String {
         self.towards("rename", direction).unwrap_or_else(|| {
-            match container.towards("rename_all", direction).as_deref() {
-                Some("UPPERCASE" | "SCREAMING_SNAKE_CASE") => rust_name.to_ascii_uppercase(),
-                Some("PascalCase") => tokens::pascal_case(rust_name),
-                Some("camelCase") => lower_first(&tokens::pascal_case(rust_name)),
-                Some("kebab-case") => rust_name.replace('_', "-"),
-                Some("SCREAMING-KEBAB-CASE") => rust_name.to_ascii_uppercase().replace('_', "-"),
-                _ => rust_name.to_owned(),
-            }
+            renamed(container.towards("rename_all", direction), rust_name, RenameRule::apply_to_field)
         })
     }
 
     /// A variant's name, under its enum's options.
     pub(super) fn variant_name(&self, container: &Self, rust_name: &str) -> String {
-        let words = |separator: char| -> String {
-            rust_name
-                .char_indices()
-                .flat_map(|(at, letter)| {
-                    (at > 0 && letter.is_uppercase()).then_some(separator).into_iter().chain([letter])
-                })
-                .collect()
-        };
-        self.text("rename").unwrap_or_else(|| match container.text("rename_all").as_deref() {
-            Some("lowercase") => rust_name.to_ascii_lowercase(),
-            Some("UPPERCASE") => rust_name.to_ascii_uppercase(),
-            Some("camelCase") => lower_first(rust_name),
-            Some("snake_case") => words('_').to_ascii_lowercase(),
-            Some("SCREAMING_SNAKE_CASE") => words('_').to_ascii_uppercase(),
-            Some("kebab-case") => words('_').to_ascii_lowercase().replace('_', "-"),
-            Some("SCREAMING-KEBAB-CASE") => words('_').to_ascii_uppercase().replace('_', "-"),
-            _ => rust_name.to_owned(),
-        })
+        self.text("rename")
+            .unwrap_or_else(|| renamed(container.text("rename_all"), rust_name, RenameRule::apply_to_variant))
     }
 }
 
-fn lower_first(name: &str) -> String {
-    name.char_indices()
-        .map(|(at, letter)| if at == 0 { letter.to_ascii_lowercase() } else { letter })
-        .collect()
+/// Applies the value of `rename_all` with serde's own code.
+fn renamed(rule: Option<String>, rust_name: &str, apply: fn(RenameRule, &str) -> String) -> String {
+    let starts_with_ascii = rust_name.trim_start_matches('_').starts_with(|first: char| first.is_ascii());
+    match rule.and_then(|rule| RenameRule::from_str(&rule).ok()) {
+        // serde's code would panic. It only makes an ASCII letter lower case, so the result is that of this rule.
+        Some(RenameRule::CamelCase) if !starts_with_ascii => apply(RenameRule::PascalCase, rust_name),
+        Some(rule) => apply(rule, rust_name),
+        None => rust_name.to_owned(),
+    }
 }

@@ -132,7 +132,7 @@ impl Single {
                     <#stored as #runtime::DerivesSerialize>::encode(#value)
                 }
 
-                fn decode(__payload: &#runtime::Payload) -> #runtime::Result<Self> {
+                fn decode(__payload: &::core::primitive::str) -> #runtime::Result<Self> {
                     <#stored as #runtime::DerivesDeserialize>::decode(__payload) #rebuild
                 }
 
@@ -152,8 +152,8 @@ impl Single {
                     #runtime::encode(&self)
                 }
 
-                fn from_record(__record: &#runtime::EventRecord) -> #runtime::Result<Self> {
-                    #runtime::decode(__record)
+                fn __from_view(__view: #runtime::EventView<'_>) -> #runtime::Result<Self> {
+                    #runtime::decode(__view)
                 }
             }
 
@@ -171,8 +171,8 @@ impl Single {
             }
         };
         Some(quote! {
-            fn upgrade(__record: &#runtime::EventRecord) -> #runtime::Result<Self> {
-                #runtime::upgrade::<#old, Self>(__record, #convert)
+            fn upgrade(__view: #runtime::EventView<'_>) -> #runtime::Result<Self> {
+                #runtime::upgrade::<#old, Self>(__view, #convert)
             }
         })
     }

@@ -43,7 +43,7 @@ pub(crate) fn check_distinct(
     members
         .enumerate()
         .skip(1)
-        .map(|(place, span)| runtime.check(span, &quote!(distinct(#shape, #place))))
+        .map(|(index, span)| runtime.check(span, &quote!(distinct(#shape, #index))))
         .collect()
 }
 
@@ -52,8 +52,8 @@ pub(crate) fn expand(runtime: &Runtime, owner: &Ident, members: &[Member]) -> To
     let encode = members.iter().map(|Member { event, as_variant, as_event, .. }| quote!(#as_variant => <#event as #runtime::Event>::into_new_event(#as_event)));
     let decode = members.iter().map(|Member { event, as_variant, as_event, .. }| {
         quote! {
-            if <#event as #runtime::Event>::SHAPE.includes(__record) {
-                return <#event as #runtime::Event>::from_record(__record).map(|#as_event| #as_variant);
+            if <#event as #runtime::Event>::SHAPE.has_name(__view.event_type) {
+                return <#event as #runtime::Event>::__from_view(__view).map(|#as_event| #as_variant);
             }
         }
     });
@@ -74,9 +74,9 @@ pub(crate) fn expand(runtime: &Runtime, owner: &Ident, members: &[Member]) -> To
                 }
             }
 
-            fn from_record(__record: &#runtime::EventRecord) -> #runtime::Result<Self> {
+            fn __from_view(__view: #runtime::EventView<'_>) -> #runtime::Result<Self> {
                 #(#decode)*
-                ::core::result::Result::Err(#runtime::not_one_of(__record, #name))
+                ::core::result::Result::Err(#runtime::not_one_of(__view, #name))
             }
         }
 

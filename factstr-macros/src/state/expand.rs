@@ -30,11 +30,25 @@ impl State {
             generates_enum.then(|| command::set::expand(runtime, &self.command_enum, &self.ident, handlers));
         let (required, is_aggregate) =
             (signature::require_events(runtime, &self.folds), self.role == Role::Aggregate);
-        let reads_only_events =
+        let takes_only_events =
             self.folds.iter().all(|fold| signature::parameters(&fold.signature).count() == 1);
+        // A fold that needs no time and no metadata gets a method of its own, which a replay can call without a record.
+        let (apply_method, fold, fold_payload) = if takes_only_events {
+            (
+                quote!(impl #kind { fn __apply(&mut self, __event: &#event) { #fold } }),
+                quote!(Self::__apply(self, __event)),
+                Some(
+                    quote!(|__state, __view| #runtime::fold_payload::<Self>(__state, __view, Self::__apply)),
+                ),
+            )
+        } else {
+            (quote!(), fold, None)
+        };
+        let fold_payload = tokens::optional(fold_payload);
         quote! {
             #required
             #event_enum
+            #apply_method
 
             #[automatically_derived]
             impl #runtime::State for #kind {
@@ -47,7 +61,7 @@ impl State {
                     is_aggregate: #is_aggregate,
                     id: #id,
                     events: <#event as #runtime::Event>::SHAPE,
-                    reads_only_events: #reads_only_events,
+                    fold_payload: #fold_payload,
                     snapshots: #snapshots,
                     type_id: ::core::any::TypeId::of::<Self>,
                     empty: #runtime::empty::<Self>,

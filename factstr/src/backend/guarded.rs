@@ -1,4 +1,4 @@
-//! Appends whose conditions the index alone can settle, for backends that pay for each round trip.
+//! Appends whose conditions the index alone can check, for backends that pay for each round trip.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub struct GuardedGroup {
     pub records: Vec<EventRecord>,
     /// Their index rows.
     pub rows: Vec<IndexRow>,
-    /// What must be true of the log as it was before the group.
+    /// What must be true of the log as it was before the group, in the order of the appends.
     pub guards: Vec<Guard>,
     /// How long the oldest append has waited already. That counts towards the timeouts.
     pub waited: Duration,

@@ -3,12 +3,12 @@
 use std::{
     collections::VecDeque,
     sync::{Arc, Weak},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use parking_lot::Mutex;
 
-use crate::platform;
+use crate::platform::{self, Executor, Instant};
 
 /// The connection that was used last is handed out first, so that the surplus after a burst grows old.
 pub(super) struct IdleConnections<C> {
@@ -40,7 +40,7 @@ impl<C: Send + 'static> IdleConnections<C> {
         state.connections.push_back((connection, Instant::now()));
         if state.connections.len() > self.spare && !state.is_watched {
             state.is_watched = true;
-            platform::shared_runtime().spawn(Self::close_when_due(Arc::downgrade(self)));
+            platform::spawn(Executor::Io, Self::close_when_due(Arc::downgrade(self)));
         }
     }
 
@@ -51,7 +51,7 @@ impl<C: Send + 'static> IdleConnections<C> {
 
     async fn close_when_due(idle: Weak<Self>) {
         while let Some(pause) = idle.upgrade().and_then(|idle| idle.close_expired()) {
-            tokio::time::sleep(pause).await;
+            platform::sleep(pause).await;
         }
     }
 

@@ -1,13 +1,16 @@
 //! From a location string to a backend.
 
-use std::{ffi::OsStr, sync::Arc, time::Duration};
+use std::{
+    ffi::{OsStr, OsString},
+    sync::Arc,
+    time::Duration,
+};
 
-use super::{Backend, MemoryBackend};
+use super::{Backend, MemoryBackend, async_trait};
 use crate::error::{ErrorKind, Result};
 
 /// How [`open`] treats the database. [`StoreBuilder`](crate::StoreBuilder) has the same settings.
 #[derive(Debug, Clone)]
-#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 pub struct OpenOptions {
     pub(crate) create: bool,
     pub(crate) lock_timeout: Duration,
@@ -38,6 +41,77 @@ impl OpenOptions {
     pub fn sql_timeout(self, sql_timeout: Duration) -> Self {
         Self { sql_timeout, ..self }
     }
+
+    /// The value of [`create`](Self::create). If it is false, fail with [`ErrorKind::NotFound`] for a missing store.
+    pub fn get_create(&self) -> bool {
+        self.create
+    }
+
+    /// The value of [`lock_timeout`](Self::lock_timeout).
+    pub fn get_lock_timeout(&self) -> Duration {
+        self.lock_timeout
+    }
+
+    /// The value of [`sql_timeout`](Self::sql_timeout).
+    pub fn get_sql_timeout(&self) -> Duration {
+        self.sql_timeout
+    }
+}
+
+/// A kind of URL, and the backend that it opens. A program adds one with
+/// [`StoreBuilder::scheme`](crate::StoreBuilder::scheme).
+///
+/// ```
+/// use std::sync::Arc;
+/// use factstr::{Error, Store, backend::{Backend, MemoryBackend, OpenOptions, Scheme, async_trait}};
+///
+/// struct Scratch;
+///
+/// #[async_trait]
+/// impl Scheme for Scratch {
+///     fn names(&self) -> &[&str] {
+///         &["scratch"]
+///     }
+///
+///     async fn open(&self, _url: &str, _options: &OpenOptions) -> Result<Arc<dyn Backend>, Error> {
+///         Ok(Arc::new(MemoryBackend::new()))
+///     }
+/// }
+///
+/// # #[tokio::main] async fn main() -> Result<(), Error> {
+/// let store = Store::builder().scheme(Scratch).open("scratch://notes").await?;
+/// # Ok(()) }
+/// ```
+#[async_trait]
+pub trait Scheme: Send + Sync + 'static {
+    /// What its URLs have before their first colon, such as `["mongodb", "mongodb+srv"]`. Case does not matter.
+    fn names(&self) -> &[&str];
+
+    /// Connects to the store at the whole `url`. That may hold a password, so keep it out of errors and logs.
+    async fn open(&self, url: &str, options: &OpenOptions) -> Result<Arc<dyn Backend>>;
+}
+
+/// The schemes that a program has added.
+#[derive(Default)]
+pub(crate) struct Schemes(Vec<Box<dyn Scheme>>);
+
+impl Schemes {
+    pub(crate) fn add(&mut self, scheme: impl Scheme) {
+        self.0.push(Box::new(scheme));
+    }
+
+    pub(crate) async fn open(&self, location: OsString, options: &OpenOptions) -> Result<Arc<dyn Backend>> {
+        if let Some(url) = location.to_str()
+            && let Some((wanted, _)) = url.split_once(':')
+            && let Some(scheme) = self
+                .0
+                .iter()
+                .rfind(|scheme| scheme.names().iter().any(|name| name.eq_ignore_ascii_case(wanted)))
+        {
+            return scheme.open(url, options).await;
+        }
+        open(location, options).await
+    }
 }
 
 /// Opens the built-in backend for `memory:`, a file path or a `postgres://` URL, for example to wrap it.
@@ -61,7 +135,8 @@ pub async fn open(location: impl AsRef<OsStr>, options: &OpenOptions) -> Result<
         ["memory:", ":memory:", "sqlite:", "postgres:", "host="].iter().any(|start| text.starts_with(start));
     if text.is_empty() || mistaken || text.contains("://") || text.contains("password=") {
         return Err(
-            ErrorKind::InvalidInput.error("a location is `memory:`, a plain file path, or a postgres:// URL")
+            ErrorKind::InvalidInput.error("a location is `memory:`, a plain file path, or a postgres:// URL; a program can add other kinds of URL \
+             with `StoreBuilder::scheme`")
         );
     }
     #[cfg(feature = "sqlite")]

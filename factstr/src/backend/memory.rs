@@ -4,17 +4,14 @@ use std::{
     sync::Arc,
 };
 
-use tokio::{
-    runtime::Handle,
-    sync::{OwnedRwLockWriteGuard, RwLock},
-};
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
 use uuid::Uuid;
 
 use super::{Backend, IndexRow, Reading, Scan, Selection, Transaction, async_trait};
 use crate::{
     Cursor, EventRecord,
     error::{ErrorKind, Result},
-    platform,
+    platform::{self, Executor},
 };
 
 /// The backend behind `memory:`. Clones share their data, so two stores can stand in for two processes.
@@ -27,7 +24,7 @@ impl MemoryBackend {
         Self::default()
     }
 
-    async fn look<T: Send + 'static>(
+    async fn with_data<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Data) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -35,7 +32,7 @@ impl MemoryBackend {
             return work(&data);
         }
         let shared = self.0.clone();
-        platform::detached(Handle::current(), |caller| async move {
+        platform::run_for_caller(Executor::Caller, |caller| async move {
             caller.unless_gone(async { work(&*shared.read().await) }).await
         })
         .await
@@ -107,7 +104,7 @@ fn nearest(scan: &Scan, numbers: impl DoubleEndedIterator<Item = u64>) -> Vec<u6
 impl Backend for MemoryBackend {
     async fn read(&self, scans: &[Scan]) -> Result<Reading> {
         let scans = scans.to_vec();
-        self.look(move |data| data.read(&scans)).await
+        self.with_data(move |data| data.read(&scans)).await
     }
 
     async fn entries(
@@ -118,7 +115,7 @@ impl Backend for MemoryBackend {
     ) -> Result<Vec<(String, String)>> {
         let range =
             (space.to_owned(), (*keys.start()).to_owned())..=(space.to_owned(), (*keys.end()).to_owned());
-        self.look(move |data| {
+        self.with_data(move |data| {
             let within = data.entries.range(range.start()..).take_while(|(key, _)| range.contains(key));
             Ok(within.take(limit).map(|((_, key), value)| (key.clone(), value.clone())).collect())
         })
@@ -126,10 +123,14 @@ impl Backend for MemoryBackend {
     }
 
     async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {
-        self.look(move |data| {
+        self.with_data(move |data| {
             Ok(data.index.range((Bound::Excluded(after), Bound::Unbounded)).take(limit).copied().collect())
         })
         .await
+    }
+
+    fn needs_own_thread(&self) -> bool {
+        false
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {

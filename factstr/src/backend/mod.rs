@@ -3,18 +3,25 @@
 //! A [`Backend`] keeps four things and understands none of them: the records, the index rows, a map of
 //! text entries, and one settings text. Matching, conditions, grouping, retries, caching and
 //! subscriptions are the [`Store`](crate::Store)'s work, so they are the same everywhere.
-//! With the feature `conformance`, `testing::conformance` holds a backend to this contract.
+//!
+//! | Your database | Implement |
+//! |---|---|
+//! | Has transactions, and a lock that others wait for | [`Backend`] and [`Transaction`] |
+//!
+//! A [`Scheme`] lets programs open either by a URL. With the feature `conformance`, `testing::conformance` holds a
+//! backend to its contract.
 
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod columns;
 mod guarded;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod idle;
 mod location;
 mod memory;
+mod payload_page;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 mod scan;
-#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
-mod skim;
 pub(crate) mod sql_text;
 #[cfg(feature = "sqlite")]
 pub mod sqlite;
@@ -24,14 +31,13 @@ mod tables;
 use std::{ops::RangeInclusive, time::Duration};
 
 pub use async_trait::async_trait;
-#[doc(hidden)]
 pub use guarded::{Guard, GuardedGroup, GuardedOutcome, Requirement};
-pub use location::{OpenOptions, open};
+pub(crate) use location::Schemes;
+pub use location::{OpenOptions, Scheme, open};
 pub use memory::MemoryBackend;
+pub use payload_page::PayloadPage;
 pub use scan::{Reading, Scan, Selection};
 use serde_json::Value;
-#[doc(hidden)]
-pub use skim::Skim;
 #[cfg(feature = "postgres")]
 use tables::NeighbourEntry;
 #[doc(hidden)]
@@ -47,8 +53,10 @@ pub(crate) const SORTABLE_TIMESTAMPS: (&str, &str, &str) = ("sql", "timestamps",
 
 /// Where a store keeps its data. Implement it with [`macro@async_trait`].
 ///
-/// Reads are called on the application's async workers and must not block. [`begin`](Self::begin) and
-/// everything on its transaction run on a thread of the store's own, and may.
+/// Reads are called on async workers and must not block. [`begin`](Self::begin) and everything on its transaction
+/// run on a thread of the store's own, and may.
+///
+/// The first four methods are all that a backend needs. The others make it faster, or add SQL and notifications.
 ///
 /// Report a passing fault that stored nothing as [`ErrorKind::Unavailable`].
 #[async_trait]
@@ -76,43 +84,49 @@ pub trait Backend: Send + Sync + 'static {
         Ok(None)
     }
 
-    // The hidden methods are shortcuts of the built-in backends, and no part of the API.
-
-    /// As [`begin`](Self::begin), for a caller who has waited this long already. That counts towards the timeouts.
-    #[doc(hidden)]
-    async fn begin_after_waiting(&self, _waited: Duration) -> Result<Box<dyn Transaction>> {
-        self.begin().await
-    }
-
-    /// As [`begin_unlocked`](Self::begin_unlocked), for a short transaction that must not wait for the user's code.
-    #[doc(hidden)]
+    /// As [`begin_unlocked`](Self::begin_unlocked), for a short transaction such as the renewal of a lease. It must not
+    /// wait for a connection that the user's handlers may be holding.
     async fn begin_bookkeeping(&self) -> Result<Option<Box<dyn Transaction>>> {
         self.begin_unlocked().await
     }
 
-    /// Whether the user's tables are known to hold no timestamp with fewer than nine digits of fraction.
-    #[doc(hidden)]
-    async fn allows_sortable_timestamps(&self) -> Result<bool> {
-        Ok(false)
+    /// As [`begin`](Self::begin), for a caller who has waited for the lock this long already. Count that towards the
+    /// lock timeout, so that callers in a queue do not each get a whole one.
+    async fn begin_after_waiting(&self, _waited: Duration) -> Result<Box<dyn Transaction>> {
+        self.begin().await
     }
 
-    /// The events after `after`, up to `through`; or `None`, to have them read as whole records.
-    #[doc(hidden)]
-    async fn skim(&self, _after: u64, _through: u64) -> Result<Option<Skim>> {
+    /// Whether each store on this backend gets a thread of its own for its transactions, as it does unless you return
+    /// false. Then stores share a few threads. A transaction may still block those, but may move to another at each
+    /// `await`.
+    fn needs_own_thread(&self) -> bool {
+        true
+    }
+
+    /// The events after `after`, up to and including `through`, with only what a fold needs. A long replay asks for
+    /// several of these pages at once. The page may end early. With `None`, the store reads whole records.
+    async fn read_payloads(&self, _after: u64, _through: u64) -> Result<Option<PayloadPage>> {
         Ok(None)
     }
 
-    /// Whether [`append_guarded`](Self::append_guarded) is worth trying: true where round trips are dear.
-    #[doc(hidden)]
+    /// Whether the store should try [`append_guarded`](Self::append_guarded) before a transaction. That pays where
+    /// each request is a round trip.
     fn prefers_guarded_appends(&self) -> bool {
         false
     }
 
-    /// Checks the guards and stores what they allow, in one step under the write lock. Whatever is not
-    /// stored goes through [`begin`](Self::begin), so storing nothing is always right.
-    #[doc(hidden)]
+    /// Checks the guards and durably stores what they allow, in one step under the write lock. It must not block.
+    /// Whatever is not stored goes through [`begin`](Self::begin), so storing nothing is always right. If the records
+    /// may or may not be stored, fail with [`ErrorKind::OutcomeUnknown`].
     async fn append_guarded(&self, _group: &GuardedGroup) -> Result<GuardedOutcome> {
         Ok(GuardedOutcome::new(0, 0))
+    }
+
+    /// Whether the user's tables are known to hold no timestamp with fewer than nine digits of fraction. Only the
+    /// built-in backend for SQLite has tables for which that can be in question.
+    #[doc(hidden)]
+    async fn allows_sortable_timestamps(&self) -> Result<bool> {
+        Ok(false)
     }
 
     /// Runs a statement of the user's that only reads.
@@ -177,6 +191,9 @@ pub trait Transaction: Send {
     }
 
     /// Makes the changes durable. If they may or may not be, fail with [`ErrorKind::OutcomeUnknown`].
+    ///
+    /// A backend whose lock does not reach other processes fails with [`ErrorKind::Conflict`] if one of them has changed
+    /// what this transaction read. The store then runs the transaction again.
     async fn commit(self: Box<Self>) -> Result<()>;
 
     /// Undoes the changes, for a backend that can do it more cheaply than on drop.
@@ -212,6 +229,3 @@ pub struct SqlOutput {
 fn no_sql() -> Error {
     ErrorKind::Sql.error("this store has no SQL database; open a SQLite file or a PostgreSQL URL")
 }
-
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod columns;

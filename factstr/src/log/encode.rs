@@ -10,13 +10,13 @@ use crate::error::{Error, ErrorKind, Result};
 
 pub(super) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<String> {
     let mut text = Vec::with_capacity(128);
-    let mut watch = Watch::default();
-    let written = value.serialize(&mut serde_json::Serializer::with_formatter(&mut text, &mut watch));
-    if watch.depth > limits::MAX_DEPTH {
+    let mut check = NestingCheck::default();
+    let written = value.serialize(&mut serde_json::Serializer::with_formatter(&mut text, &mut check));
+    if check.depth > limits::MAX_DEPTH {
         return Err(limits::too_deep());
     }
     // serde_json writes NaN as null, so a second pass is only needed when there was one.
-    if watch.wrote_null || written.is_err() {
+    if check.wrote_null || written.is_err() {
         finite::check(value)?;
     }
     let unfit =
@@ -26,12 +26,12 @@ pub(super) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<String> {
 }
 
 #[derive(Default)]
-struct Watch {
+struct NestingCheck {
     depth: usize,
     wrote_null: bool,
 }
 
-impl Watch {
+impl NestingCheck {
     fn open<W: io::Write + ?Sized>(&mut self, writer: &mut W, bracket: &[u8]) -> io::Result<()> {
         self.depth += 1;
         if self.depth > limits::MAX_DEPTH {
@@ -46,7 +46,7 @@ impl Watch {
     }
 }
 
-impl Formatter for &mut Watch {
+impl Formatter for &mut NestingCheck {
     fn write_null<W: io::Write + ?Sized>(&mut self, writer: &mut W) -> io::Result<()> {
         self.wrote_null = true;
         writer.write_all(b"null")

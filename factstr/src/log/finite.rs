@@ -1,7 +1,7 @@
 //! A serializer that writes nothing and fails on NaN and infinity.
 
 use serde::{Serialize, Serializer, ser};
-use serde_json::Error as Failure;
+use serde_json::Error as JsonError;
 
 use crate::error::{ErrorKind, Result};
 
@@ -14,11 +14,11 @@ pub(super) fn check<T: Serialize + ?Sized>(value: &T) -> Result<()> {
 
 struct Finite;
 
-type Checked = Result<(), Failure>;
+type Checked = Result<(), JsonError>;
 
 macro_rules! accept {
     ($output:ty = $value:expr; $($method:ident($($argument:ty),*))*) => {
-        $(fn $method(self, $(_: $argument),*) -> Result<$output, Failure> {
+        $(fn $method(self, $(_: $argument),*) -> Result<$output, JsonError> {
             Ok($value)
         })*
     };
@@ -34,7 +34,7 @@ macro_rules! descend {
 
 impl Serializer for Finite {
     type Ok = ();
-    type Error = Failure;
+    type Error = JsonError;
     type SerializeSeq = Self;
     type SerializeTuple = Self;
     type SerializeTupleStruct = Self;
@@ -80,7 +80,7 @@ macro_rules! compound {
     ($($name:ident { $($method:ident($($argument:ty)?))* })*) => {
         $(impl ser::$name for Finite {
             type Ok = ();
-            type Error = Failure;
+            type Error = JsonError;
 
             $(fn $method<T: Serialize + ?Sized>(&mut self, $(_: $argument,)? value: &T) -> Checked {
                 value.serialize(Finite)

@@ -1,33 +1,48 @@
-//! An index over records that are not stored yet, which spares matching each of them against each of many queries.
+//! An index over records that are not stored yet: those of an append, of a group of appends, or of a unit of work.
+//! Without it, each record would be matched against each of many queries.
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{EventRecord, Matcher, Subject, keys};
+use super::{EventRecord, Matcher, ParsedEvent, keys};
 use crate::error::Result;
 
 /// Up to this many records are quicker to look at than to index.
 const FEW: usize = 8;
 
-/// It indexes the fields that the queries ask for, as they come.
+/// It belongs to one list of records, and indexes the fields that queries ask for, as they come.
 #[derive(Default)]
 pub(crate) struct KeyIndex {
     fields: BTreeSet<String>,
-    /// For each key, the places of the records that have it, in order.
-    places: HashMap<i64, Vec<usize>>,
+    /// For each key, the indexes of the records that have it, in order.
+    by_key: HashMap<i64, Vec<usize>>,
     /// How many records are indexed.
     indexed: usize,
 }
 
 impl KeyIndex {
-    /// The places of the records that match, in order. Between calls, `records` may only grow.
+    /// The indexes of the records that match, in order. Between calls, `records` may only grow.
     pub(crate) fn matches(&mut self, records: &[EventRecord], matcher: &Matcher) -> Result<Vec<usize>> {
         let mut matches = Vec::new();
-        for place in self.candidates(records, matcher)? {
-            if matcher.matches(&Subject::new(&records[place]))? {
-                matches.push(place);
+        for index in self.candidates(records, matcher)? {
+            if matcher.matches(&ParsedEvent::new(&records[index]))? {
+                matches.push(index);
             }
         }
         Ok(matches)
+    }
+
+    /// The last of the records that matches. Between calls, `records` may only grow.
+    pub(crate) fn last_match<'a>(
+        &mut self,
+        records: &'a [EventRecord],
+        matcher: &Matcher,
+    ) -> Result<Option<&'a EventRecord>> {
+        for index in self.candidates(records, matcher)?.into_iter().rev() {
+            if matcher.matches(&ParsedEvent::new(&records[index]))? {
+                return Ok(Some(&records[index]));
+            }
+        }
+        Ok(None)
     }
 
     fn candidates(&mut self, records: &[EventRecord], matcher: &Matcher) -> Result<Vec<usize>> {
@@ -36,34 +51,34 @@ impl KeyIndex {
             return Ok(everything());
         }
         let by_field = self.keys_by_field(matcher);
-        for (place, record) in records.iter().enumerate().skip(self.indexed) {
-            for key in keys::of_event(&Subject::new(record), self.fields.iter().map(String::as_str))? {
-                self.places.entry(key).or_default().push(place);
+        for (index, record) in records.iter().enumerate().skip(self.indexed) {
+            for key in keys::of_event(&ParsedEvent::new(record), self.fields.iter().map(String::as_str))? {
+                self.by_key.entry(key).or_default().push(index);
             }
-            self.indexed = place + 1;
+            self.indexed = index + 1;
         }
         // An id can be shared by many events of other types, and a type by many events of other ids.
-        let by_type = matcher.plan(|_| false).keys;
-        let lists = |keys: Vec<i64>| keys.iter().filter_map(|key| self.places.get(key)).collect::<Vec<_>>();
+        let by_type = matcher.index_lookup(|_| false).keys;
+        let lists = |keys: Vec<i64>| keys.iter().filter_map(|key| self.by_key.get(key)).collect::<Vec<_>>();
         let size = |lists: &Vec<&Vec<usize>>| lists.iter().map(|list| list.len()).sum::<usize>();
         let Some(shortest) = by_field.into_iter().chain(by_type).map(lists).min_by_key(size) else {
             return Ok(everything());
         };
-        let mut places: Vec<usize> = shortest.into_iter().flatten().copied().collect();
-        places.sort_unstable();
-        places.dedup();
-        Ok(places)
+        let mut indexes: Vec<usize> = shortest.into_iter().flatten().copied().collect();
+        indexes.sort_unstable();
+        indexes.dedup();
+        Ok(indexes)
     }
 
     /// The matcher's keys once its fields are indexed. A new field means that every record is indexed again.
     fn keys_by_field(&mut self, matcher: &Matcher) -> Option<Vec<i64>> {
         loop {
-            let plan = matcher.plan(|field| self.fields.contains(field));
-            if plan.unindexed.is_empty() {
-                return plan.keys;
+            let lookup = matcher.index_lookup(|field| self.fields.contains(field));
+            if lookup.unindexed.is_empty() {
+                return lookup.keys;
             }
-            self.fields.extend(plan.unindexed.into_iter().map(str::to_owned));
-            self.places.clear();
+            self.fields.extend(lookup.unindexed.into_iter().map(str::to_owned));
+            self.by_key.clear();
             self.indexed = 0;
         }
     }

@@ -5,7 +5,7 @@ use std::hash::Hasher;
 use twox_hash::XxHash64;
 
 use super::{
-    Subject,
+    ParsedEvent,
     json::{Node, Scalar},
 };
 use crate::error::Result;
@@ -39,15 +39,25 @@ pub(super) fn of_field(field: &str, value: &Scalar<'_>) -> Option<i64> {
     Some(digest([kind, field, text]) as i64)
 }
 
-/// Every key of an event, once: its type, its idempotency key, and each scalar that one of `fields`
-/// holds, directly or as an element of an array.
+/// Every key of an event, once: that of its type, that of its idempotency key, and those [of its fields](of_fields).
 pub(crate) fn of_event<'a>(
-    event: &Subject<'_>,
+    event: &ParsedEvent<'_>,
     fields: impl IntoIterator<Item = &'a str>,
 ) -> Result<Vec<i64>> {
-    let record = event.record();
-    let mut keys = vec![of_type(&record.event_type)];
-    keys.extend(record.idempotency_key.as_deref().map(of_idempotency_key));
+    let mut keys = of_fields(event, fields)?;
+    keys.push(of_type(event.view.event_type));
+    keys.extend(event.idempotency_key.map(of_idempotency_key));
+    keys.sort_unstable();
+    keys.dedup();
+    Ok(keys)
+}
+
+/// The key of each scalar that one of `fields` holds, directly or as an element of an array.
+pub(crate) fn of_fields<'a>(
+    event: &ParsedEvent<'_>,
+    fields: impl IntoIterator<Item = &'a str>,
+) -> Result<Vec<i64>> {
+    let mut keys = Vec::new();
     for field in fields {
         let Some(value) = event.root()?.member(field) else { continue };
         match event.open(value)? {
@@ -62,7 +72,5 @@ pub(crate) fn of_event<'a>(
             Node::Object(_) => {}
         }
     }
-    keys.sort_unstable();
-    keys.dedup();
     Ok(keys)
 }

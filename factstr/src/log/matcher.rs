@@ -1,9 +1,7 @@
 //! The one definition of which events a query matches, and of the keys that can find them.
 
-use std::sync::Arc;
-
 use super::{
-    EventFilter, Subject,
+    EventFilter, ParsedEvent,
     json::{Node, Scalar},
     keys, wellformed,
 };
@@ -17,18 +15,18 @@ pub(crate) enum Matcher {
 }
 
 pub(crate) struct Filter {
-    types: Option<Arc<[String]>>,
+    types: Option<Vec<String>>,
     predicates: Option<Vec<Pattern>>,
 }
 
 enum Pattern {
     Scalar(Scalar<'static>),
     Array(Vec<Pattern>),
-    Object(Vec<(Arc<str>, Pattern)>),
+    Object(Vec<(String, Pattern)>),
 }
 
 /// How to find the events that a matcher might accept.
-pub(crate) struct Plan<'a> {
+pub(crate) struct IndexLookup<'a> {
     /// Every match has one of these keys. `None` means that the whole log must be read.
     pub(crate) keys: Option<Vec<i64>>,
     /// Fields that would spare a scan if they were indexed.
@@ -48,34 +46,19 @@ impl Matcher {
         filters.iter().map(Filter::new).collect::<Result<_>>().map(Self::Filters)
     }
 
-    /// The same matcher for another id: each scalar in its predicates becomes `id`. That is quicker than compiling.
-    pub(crate) fn with_scalars(&self, id: &str) -> Option<Self> {
-        let (Self::Filters(filters), Ok(Node::Scalar(id))) = (self, Node::parse(id)) else { return None };
-        let id = id.into_owned();
-        let filter = |Filter { types, predicates }: &Filter| Filter {
-            types: types.clone(),
-            predicates: predicates
-                .as_ref()
-                .map(|list| list.iter().map(|pattern| pattern.with_scalars(&id)).collect()),
-        };
-        Some(Self::Filters(filters.iter().map(filter).collect()))
-    }
-
-    pub(crate) fn matches(&self, event: &Subject<'_>) -> Result<bool> {
+    pub(crate) fn matches(&self, event: &ParsedEvent<'_>) -> Result<bool> {
         match self {
             Self::Filters(filters) => any(filters, |filter| filter.matches(event)),
-            Self::IdempotencyKeys(wanted) => {
-                Ok(event.record().idempotency_key.as_ref().is_some_and(|key| wanted.contains(key)))
-            }
+            Self::IdempotencyKeys(wanted) => Ok(wanted.iter().any(|key| event.idempotency_key == Some(key))),
         }
     }
 
-    pub(crate) fn plan(&self, indexed: impl Fn(&str) -> bool) -> Plan<'_> {
+    pub(crate) fn index_lookup(&self, indexed: impl Fn(&str) -> bool) -> IndexLookup<'_> {
         let filters = match self {
             Self::Filters(filters) => filters,
             Self::IdempotencyKeys(wanted) => {
                 let keys = wanted.iter().map(|key| keys::of_idempotency_key(key)).collect();
-                return Plan { keys: Some(keys), unindexed: Vec::new() };
+                return IndexLookup { keys: Some(keys), unindexed: Vec::new() };
             }
         };
         let mut unindexed = Vec::new();
@@ -87,7 +70,7 @@ impl Matcher {
         keys.sort_unstable();
         keys.dedup();
         let keys = complete.then_some(keys);
-        Plan { keys, unindexed }
+        IndexLookup { keys, unindexed }
     }
 }
 
@@ -102,11 +85,11 @@ impl Filter {
         };
         let predicates =
             filter.payload_predicates().map(|list| list.iter().map(|text| compile(text.as_str())).collect());
-        Ok(Self { types: filter.event_types().map(Arc::from), predicates: predicates.transpose()? })
+        Ok(Self { types: filter.event_types().map(<[String]>::to_vec), predicates: predicates.transpose()? })
     }
 
-    fn matches(&self, event: &Subject<'_>) -> Result<bool> {
-        if self.types.as_ref().is_some_and(|types| !types.contains(&event.record().event_type)) {
+    fn matches(&self, event: &ParsedEvent<'_>) -> Result<bool> {
+        if self.types.as_ref().is_some_and(|types| !types.iter().any(|name| name == event.view.event_type)) {
             return Ok(false);
         }
         match &self.predicates {
@@ -160,17 +143,7 @@ impl Pattern {
         })
     }
 
-    fn with_scalars(&self, scalar: &Scalar<'static>) -> Self {
-        match self {
-            Self::Scalar(_) => Self::Scalar(scalar.clone()),
-            Self::Array(items) => Self::Array(items.iter().map(|item| item.with_scalars(scalar)).collect()),
-            Self::Object(members) => Self::Object(
-                members.iter().map(|(key, member)| (key.clone(), member.with_scalars(scalar))).collect(),
-            ),
-        }
-    }
-
-    fn matches<'a>(&self, value: &Node<'a>, event: &Subject<'a>) -> Result<bool> {
+    fn matches<'a>(&self, value: &Node<'a>, event: &ParsedEvent<'a>) -> Result<bool> {
         match (self, value) {
             (Self::Scalar(wanted), Node::Scalar(found)) => Ok(wanted == found),
             (Self::Array(wanted), Node::Array(items)) => {

@@ -2,6 +2,7 @@
 
 mod cloud_event;
 mod encode;
+mod event_view;
 mod finite;
 mod json;
 mod key_index;
@@ -10,19 +11,21 @@ pub mod limits;
 mod matcher;
 mod metadata;
 mod new_event;
+mod parsed_event;
 mod payload;
 mod query;
 mod record;
-mod subject;
 mod timestamp;
 mod wellformed;
 
+pub use event_view::EventView;
 pub(crate) use key_index::KeyIndex;
 pub(crate) use matcher::Matcher;
 pub use metadata::Metadata;
 pub use new_event::NewEvent;
+pub(crate) use parsed_event::{Holds, ParsedEvent};
 pub use payload::Payload;
+pub(crate) use payload::decode_json;
 pub use query::{EventFilter, EventQuery};
 pub use record::{Cursor, EventRecord};
-pub(crate) use subject::{Holds, Subject};
 pub use timestamp::Timestamp;

@@ -71,7 +71,12 @@ impl NewEvent {
     /// Checks, without a store, that the event is within the [`limits`](crate::limits) and is faithful JSON.
     /// Every append does the same.
     pub fn validate(&self) -> Result<()> {
-        self.clone().into_record(0, Uuid::nil, Timestamp::default()).map(drop)
+        self.to_unstored_record().map(drop)
+    }
+
+    /// The checked record that this event would become, without a sequence number, and without an id unless it has one.
+    pub(crate) fn to_unstored_record(&self) -> Result<EventRecord> {
+        Ok(self.clone().into_record(0, Uuid::nil, Timestamp::default())?.0)
     }
 
     /// As [`EventRecord::content`].

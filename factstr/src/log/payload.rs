@@ -41,12 +41,15 @@ impl Payload {
 
     /// Deserialises the payload. An error names the path that does not fit.
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
-        serde_json::from_str(&self.0).map_err(|error| {
-            // Tracking the path costs time, so it is only done to explain a failure.
-            let again =
-                serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(&self.0));
-            let path = again.err().map_or_else(|| ".".to_owned(), |error| error.path().to_string());
-            Error::caused(ErrorKind::Decode, format_args!("at `{}`", path.escape_debug()), error)
+        decode_json(&self.0)
+    }
+
+    /// Each top-level field's name with its value. A list gives one pair for each of its items.
+    pub(crate) fn field_values(&self) -> impl Iterator<Item = (String, Self)> {
+        let fields = self.decode::<std::collections::BTreeMap<String, Self>>().unwrap_or_default();
+        fields.into_iter().flat_map(|(name, value)| {
+            let items = value.as_str().starts_with('[').then(|| value.decode::<Vec<Self>>().ok()).flatten();
+            items.unwrap_or_else(|| vec![value]).into_iter().map(move |item| (name.clone(), item))
         })
     }
 
@@ -59,6 +62,16 @@ impl Payload {
     pub fn to_value(&self) -> Result<Value> {
         self.decode()
     }
+}
+
+/// Deserialises JSON text. An error names the path that does not fit.
+pub(crate) fn decode_json<T: DeserializeOwned>(text: &str) -> Result<T> {
+    serde_json::from_str(text).map_err(|error| {
+        // Tracking the path costs time, so it is only done to explain a failure.
+        let again = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(text));
+        let path = again.err().map_or_else(|| ".".to_owned(), |error| error.path().to_string());
+        Error::caused(ErrorKind::Decode, format_args!("at `{}`", path.escape_debug()), error)
+    })
 }
 
 impl From<Value> for Payload {

@@ -59,7 +59,7 @@ impl EventRecord {
 
     /// How errors name the record.
     pub(crate) fn label(&self) -> String {
-        format!("event {} ({:?} version {})", self.sequence_number, self.event_type, self.schema_version)
+        super::EventView::from(self).label()
     }
 
     /// The record moved `offset` places along the log, with its commit.

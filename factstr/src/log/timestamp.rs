@@ -1,11 +1,19 @@
 use std::{
-    borrow::Cow, cell::Cell, fmt, ops::RangeInclusive, str::FromStr, time::Duration, time::SystemTime,
+    borrow::Cow,
+    cell::Cell,
+    fmt,
+    ops::RangeInclusive,
+    str::FromStr,
+    time::{Duration, SystemTime},
 };
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    platform,
+};
 
 /// An instant in UTC, to the nanosecond, in the years 0 to 9999. As text and in JSON it is RFC 3339.
 ///
@@ -38,7 +46,7 @@ thread_local! {
 impl Timestamp {
     /// The system's time. A command should take the store's time as an argument instead.
     pub fn now() -> Self {
-        Self::from_jiff(jiff::Timestamp::now())
+        Self::from_jiff(platform::system_time())
     }
 
     /// The instant `seconds` and `nanos` after 1970 began.

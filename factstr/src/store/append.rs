@@ -1,18 +1,21 @@
-use std::{fmt, sync::Arc};
+use std::{cell::LazyCell, fmt, sync::Arc};
 
 use futures_util::FutureExt;
 use tracing::Instrument;
 use uuid::Uuid;
 
 use super::{
-    Draft, Sql, Store, blame,
-    writer::{Outcome, Prepared, Reservation, SqlWork},
+    AppendParticipant, Condition, Draft, PreparedAppend, Sql, blame,
+    prepared::SqlWork,
+    tx::Tx,
+    writer::{Appended, HeldLock},
 };
 use crate::{
-    BoxError, Cursor, EventQuery, EventRecord, NewEvent,
+    BoxError, Cursor, EventQuery, EventRecord, NewEvent, Store,
     error::{ErrorKind, Result},
     limits,
     log::{KeyIndex, Matcher},
+    platform,
 };
 
 /// Where an append landed.
@@ -51,7 +54,7 @@ pub struct Append {
     conditions: Vec<(EventQuery, Option<u64>)>,
     /// The first is stored with the commit. A commit that has any of them makes this append a repeat.
     pub(crate) idempotency_keys: Vec<String>,
-    pub(crate) sql: Option<SqlWork>,
+    sql: Option<SqlWork>,
 }
 
 impl Append {
@@ -94,14 +97,6 @@ impl fmt::Debug for Append {
             .field("conditions", &self.conditions)
             .finish_non_exhaustive()
     }
-}
-
-/// A query and the version it must have.
-pub(crate) struct Condition {
-    pub(crate) matcher: Arc<Matcher>,
-    pub(crate) expected: Option<u64>,
-    /// A place up to which the version is known to be right, so that only later events need checking.
-    pub(crate) known_through: Option<Cursor>,
 }
 
 /// The records of a commit, and whether an earlier append with the same idempotency key made it.
@@ -186,10 +181,10 @@ impl Store {
                 (prepared, _) => prepared?,
             };
             let hooked = if keyed.is_some() { prepared.records.clone() } else { Vec::new() };
-            let committed = self.submit(prepared, None).await?;
+            let committed = self.commit_prepared(prepared, None).await?;
             match keyed.filter(|_| committed.repeated) {
                 Some((key, offered)) => check_repeat(&key, &offered, &hooked, &committed.records)?,
-                None => self.record_proofs(&queries, &matchers, &committed.records),
+                None => self.record_versions(&queries, &matchers, &committed.records),
             }
             Ok(committed.result())
         };
@@ -197,13 +192,16 @@ impl Store {
     }
 
     pub(super) fn condition(&self, query: &EventQuery, expected: Option<u64>) -> Result<Condition> {
-        let known_through =
-            self.0.proofs.find(query, expected).or(expected.is_none().then_some(Cursor::BEGINNING));
-        Ok(Condition { matcher: Arc::new(query.matcher()?), expected, known_through })
+        let known_until = self
+            .layer()
+            .known_versions
+            .find(query, expected)
+            .or(expected.is_none().then_some(Cursor::BEGINNING));
+        Ok(Condition { matcher: Arc::new(query.matcher()?), expected, known_until })
     }
 
     /// The conditions held up to the commit, so their versions are known up to its end.
-    fn record_proofs(
+    fn record_versions(
         &self,
         queries: &[(EventQuery, Option<u64>)],
         matchers: &[Arc<Matcher>],
@@ -212,15 +210,15 @@ impl Store {
         let Some(last) = commit.last().filter(|_| !queries.is_empty()) else { return };
         let mut index = KeyIndex::default();
         for ((query, expected), matcher) in queries.iter().zip(matchers) {
-            if let Ok(own) = index.matches(commit, matcher) {
-                let version = own.last().map(|&place| commit[place].sequence_number).or(*expected);
-                self.0.proofs.record(query, version, last.cursor());
+            if let Ok(own) = index.last_match(commit, matcher) {
+                let version = own.map(|record| record.sequence_number).or(*expected);
+                self.layer().known_versions.record(query, version, last.cursor());
             }
         }
     }
 
     /// Runs the hooks, stamps the events and checks them, all before the writer is involved.
-    pub(crate) async fn prepare(&self, append: Append, conditions: Vec<Condition>) -> Result<Prepared> {
+    pub(crate) async fn prepare(&self, append: Append, conditions: Vec<Condition>) -> Result<PreparedAppend> {
         if append.events.is_empty() {
             return Err(ErrorKind::InvalidInput.error("an append needs at least one event"));
         }
@@ -231,17 +229,17 @@ impl Store {
             .through_hooks(self.core())
             .await?;
         let generator = self.core().config.id_generator.as_deref();
-        let mut prepared = Prepared::new(draft.conditions, append.sql);
+        let mut prepared = PreparedAppend::new(draft.conditions, append.sql);
         prepared.ids_may_repeat =
             generator.is_some() || draft.events.iter().any(|event| event.event_id.is_some());
         let now = self.now();
         let commit_end = draft.events.len() as u64;
-        let first_id = Uuid::now_v7();
+        let first_id = LazyCell::new(platform::new_uuid);
         for (event, number) in draft.events.into_iter().zip(1..) {
             let (record, size) = event
                 .into_record(
                     number,
-                    || generator.map_or_else(|| nth_id(first_id, number), |next| next()),
+                    || generator.map_or_else(|| nth_id(*first_id, number), |next| next()),
                     now,
                 )
                 .map_err(|error| {
@@ -257,24 +255,47 @@ impl Store {
         Ok(prepared)
     }
 
-    pub(crate) async fn submit(
+    /// Hands the append to the writer, and waits until it is durable.
+    pub(crate) async fn commit_prepared(
         &self,
-        prepared: Prepared,
-        reservation: Option<Reservation>,
+        prepared: PreparedAppend,
+        held_lock: Option<HeldLock>,
     ) -> Result<Committed> {
         self.refuse_reentry()?;
-        match blame::store_call(self.0.writer.append(prepared, reservation)).await {
-            Ok(Outcome::Stored(records)) => Ok(Committed { records, repeated: false }),
-            Ok(Outcome::Repeats(first)) => {
+        match blame::store_call(self.layer().writer.append(prepared, held_lock)).await {
+            Ok(Appended::Stored(records)) => Ok(Committed { records, repeated: false }),
+            Ok(Appended::Repeats(first)) => {
                 Ok(Committed { records: self.commit_from(*first).await?, repeated: true })
             }
             Err(error) => {
                 if error.kind() == ErrorKind::Diverged {
-                    self.0.proofs.clear();
+                    self.layer().known_versions.clear();
                 }
                 Err(error)
             }
         }
+    }
+
+    /// Takes the write lock for a moment, and runs `read` under it. An append that is decided on what was read, and
+    /// committed with the lock in time, cannot conflict. Returns `None` if the lock or the read fails.
+    pub(crate) async fn hold_write_lock<T, F>(
+        &self,
+        read: impl FnOnce(Tx) -> F + Send + 'static,
+    ) -> Option<(HeldLock, T)>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.layer().writer.hold_lock(read).await
+    }
+
+    /// Makes the participant part of every append's transaction from now on.
+    pub(crate) fn add_participant(&self, participant: Arc<dyn AppendParticipant>) {
+        self.core().participants.write().push(participant);
+    }
+
+    pub(crate) fn remove_participant(&self, participant: &Arc<dyn AppendParticipant>) {
+        self.core().participants.write().retain(|other| !Arc::ptr_eq(other, participant));
     }
 }
 

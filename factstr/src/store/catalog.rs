@@ -5,13 +5,15 @@ use std::sync::Arc;
 use factstr_schema::{Catalog, CatalogValidator, Mismatch, Report};
 
 use super::{
-    Core, Store,
+    Core,
     entries::Space,
     settings::{Registration, Settings},
-    tx::{Source, Tx},
+    source::Source,
+    transactions::Purpose,
+    tx::Tx,
 };
 use crate::{
-    EventRecord, NewEvent, Payload,
+    EventRecord, NewEvent, Payload, Store,
     error::{Error, ErrorKind, Result},
     log::keys,
 };
@@ -118,8 +120,8 @@ impl Store {
             .map_err(|error| Error::caused(ErrorKind::InvalidInput, "invalid catalog", error))?;
         let core = self.core().clone();
         let catalog = catalog.clone();
-        self.locked(move |tx| async move {
-            let mut settings = Settings::clone(&Source::new(&core, Some(&tx)).head_and_settings().await?.1);
+        self.transact(Purpose::Locked, move |tx| async move {
+            let mut settings = Settings::clone(&Source::within(&core, &tx).head_and_settings().await?.1);
             let old = tx.get().await?.entry(CATALOG.0, CURRENT).await?;
             let old = match old.as_deref().map(|text| parse(Some(text))).transpose() {
                 Err(_) if options.force => None,
@@ -135,7 +137,7 @@ impl Store {
             let strict = options.strict.or(settings.catalog.map(|old| old.strict)).unwrap_or(false);
             settings.catalog = Some(Registration { digest: digest(&text), strict });
             tx.get().await?.set_entry(CATALOG.0, CURRENT, Some(&text)).await?;
-            settings.save(&tx).await?;
+            tx.save_settings(&settings).await?;
             Ok(report)
         })
         .await

@@ -4,8 +4,11 @@ use std::ops::RangeInclusive;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Store, blame, tx::Tx};
-use crate::error::{Error, ErrorKind, Result};
+use super::{blame, transactions::Purpose, tx::Tx};
+use crate::{
+    Store,
+    error::{Error, ErrorKind, Result},
+};
 
 /// The names are stored.
 #[derive(Clone, Copy)]
@@ -101,7 +104,7 @@ impl Space {
 
     pub(crate) async fn remove_all(self, store: &Store, keys: Vec<String>) -> Result<()> {
         store
-            .unlocked(move |tx| async move {
+            .transact(Purpose::Handler, move |tx| async move {
                 for key in &keys {
                     self.remove(&tx, key).await?;
                 }

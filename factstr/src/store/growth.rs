@@ -1,11 +1,18 @@
 //! Learning that the log has grown. However many subscribers wait for that, the store polls once for all of them.
 
-use std::sync::{Arc, Once};
+use std::{
+    sync::{Arc, Once},
+    time::Duration,
+};
 
 use tokio::sync::{Notify, watch};
 
-use super::{Core, Store};
-use crate::{Cursor, error::ErrorKind};
+use super::Core;
+use crate::{
+    Cursor, Store,
+    error::ErrorKind,
+    platform::{self, Executor},
+};
 
 pub(super) struct Growth {
     /// The head as it was last seen.
@@ -32,6 +39,10 @@ impl Growth {
 }
 
 impl Store {
+    pub(crate) fn poll_interval(&self) -> Duration {
+        self.core().config.poll_interval
+    }
+
     /// Changes when the log may have grown, here or in another process.
     pub(crate) fn growth(&self) -> watch::Receiver<Cursor> {
         let growth = &self.core().growth;
@@ -39,7 +50,7 @@ impl Store {
             let core = self.core().clone();
             let watching = futures_util::future::join(poll(core.clone()), listen(core));
             let watching = self.closing().clone().run_until_cancelled_owned(watching);
-            self.spawn_own(async { _ = watching.await });
+            self.spawn(Executor::Io, async { _ = watching.await });
         });
         let receiver = growth.head.subscribe();
         growth.subscribed.notify_one();
@@ -49,7 +60,7 @@ impl Store {
 
 async fn poll(core: Arc<Core>) {
     loop {
-        tokio::time::sleep(core.config.poll_interval).await;
+        platform::sleep(core.config.poll_interval).await;
         while core.growth.head.receiver_count() == 0 {
             core.growth.subscribed.notified().await;
         }

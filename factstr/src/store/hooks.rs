@@ -1,14 +1,14 @@
 use futures_util::future::BoxFuture;
 
-use super::{Condition, Core, QueryResult, Store, blame, user_code};
+use super::{Condition, Core, QueryResult, blame, user_code};
 use crate::{
-    BoxError, EventQuery, EventRecord, NewEvent,
+    BoxError, EventQuery, EventRecord, NewEvent, Store,
     error::{Blame, Error, ErrorKind, Result},
 };
 
-pub(super) type BeforeAppend =
+pub(crate) type BeforeAppend =
     Box<dyn Fn(Draft) -> BoxFuture<'static, Result<Draft, BoxError>> + Send + Sync>;
-pub(super) type AfterCommit = Box<dyn Fn(&[EventRecord]) + Send + Sync>;
+pub(crate) type AfterCommit = Box<dyn Fn(&[EventRecord]) + Send + Sync>;
 
 /// The events of an append, as a [`before_append`](crate::StoreBuilder::before_append) hook gets them.
 ///

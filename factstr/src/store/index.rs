@@ -1,16 +1,13 @@
 //! Declaring indexed fields, and indexing the events from before.
 
-use super::{
-    Store,
-    entries::Space,
-    settings::{self, Settings},
-    tx::Source,
-};
+use super::{entries::Space, settings::Settings, source::Source, transactions::Purpose};
 use crate::{
-    backend::{Scan, Selection},
+    Store,
+    backend::{IndexRow, Scan, Selection},
     error::Result,
     limits,
-    log::Subject,
+    log::{ParsedEvent, keys},
+    platform::Executor,
 };
 
 /// For each field that is being backfilled, the highest sequence number still to do. It works downwards.
@@ -50,7 +47,7 @@ impl Store {
 
     /// Declares the fields, and finishes all but a short backfill in the background.
     pub(crate) async fn index_soon(&self, fields: Vec<String>) -> Result<()> {
-        let known = self.core().last_settings();
+        let known = self.core().settings.last();
         if fields.iter().all(|field| known.is_complete(field)) {
             return Ok(());
         }
@@ -58,7 +55,7 @@ impl Store {
         for field in fields {
             if !self.backfill_chunk(&field).await? {
                 let store = self.clone();
-                self.spawn_own(async move {
+                self.spawn(Executor::Blocking, async move {
                     if let Some(Err(error)) =
                         store.closing().run_until_cancelled(store.backfill(&field)).await
                     {
@@ -82,8 +79,8 @@ impl Store {
             return Ok(());
         }
         let core = self.core().clone();
-        self.locked(move |tx| async move {
-            let (head, current) = Source::new(&core, Some(&tx)).head_and_settings().await?;
+        self.transact(Purpose::Locked, move |tx| async move {
+            let (head, current) = Source::within(&core, &tx).head_and_settings().await?;
             let head = head.sequence_number();
             let mut settings = Settings::clone(&current);
             for field in fields.into_iter().filter(|field| !current.fields.contains_key(field)) {
@@ -92,7 +89,7 @@ impl Store {
                 }
                 settings.fields.insert(field, head == 0);
             }
-            settings.save(&tx).await
+            tx.save_settings(&settings).await
         })
         .await?;
         self.source().head_and_settings().await.map(drop)
@@ -109,15 +106,18 @@ impl Store {
         let scan = Scan { through, backwards: true, limit: CHUNK, ..Scan::new(Selection::All) };
         let page = self.source().read(&[scan]).await?.pages.pop().unwrap_or_default();
         let remaining = page.last().map_or(0, |oldest| oldest.sequence_number - 1);
-        // The rows for types and idempotency keys are among these, and exist already, which an insert allows.
         let mut rows = Vec::new();
         for record in &page {
-            rows.extend(settings::rows_for(&Subject::new(record), [field])?);
+            let keys = keys::of_fields(&ParsedEvent::new(record), [field])?;
+            rows.extend(
+                keys.into_iter().map(|key| IndexRow { key, sequence_number: record.sequence_number }),
+            );
         }
         rows.sort_unstable();
+        rows.dedup();
         let core = self.core().clone();
         let field = field.to_owned();
-        self.locked(move |tx| async move {
+        self.transact(Purpose::Locked, move |tx| async move {
             let stored = BACKFILL.lock::<u64>(&tx, &field).await?;
             if stored != Some(through) {
                 return Ok(stored.is_none());
@@ -127,9 +127,9 @@ impl Store {
                 return BACKFILL.set(&tx, &field, &remaining).await.map(|()| false);
             }
             BACKFILL.remove(&tx, &field).await?;
-            let mut settings = Settings::clone(&Source::new(&core, Some(&tx)).head_and_settings().await?.1);
+            let mut settings = Settings::clone(&Source::within(&core, &tx).head_and_settings().await?.1);
             settings.fields.insert(field, true);
-            settings.save(&tx).await.map(|()| true)
+            tx.save_settings(&settings).await.map(|()| true)
         })
         .await
     }

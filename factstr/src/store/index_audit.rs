@@ -1,7 +1,7 @@
 //! Comparing the index with the log that it is derived from, in bounded memory.
 //!
 //! The index is ordered by key and the log by sequence number. So one pass over each adds up a checksum
-//! for every stretch of the log, and only the stretches that disagree are compared row by row.
+//! for every block of the log, and only the blocks that disagree are compared row by row.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,17 +9,20 @@ use std::{
     sync::Arc,
 };
 
-use super::{Store, settings, settings::Settings};
+use super::{
+    settings::{self, Settings},
+    source::Source,
+    transactions::Purpose,
+};
 use crate::{
-    EventRecord,
+    EventRecord, Store,
     backend::{IndexRow, Scan, Selection},
     error::{ErrorKind, Result},
-    log::Subject,
 };
 
-const STRETCH: u64 = 1024;
-/// How many stretches are compared with each further pass over the index.
-const STRETCHES_PER_PASS: usize = 512;
+const BLOCK_EVENTS: u64 = 1024;
+/// How many blocks are compared with each further pass over the index.
+const BLOCKS_PER_PASS: usize = 512;
 const ROWS_PER_PAGE: usize = 16_384;
 
 /// What [`Store::rebuild_index`] changed.
@@ -43,12 +46,12 @@ pub(crate) struct IndexAudit<'a> {
     pub(crate) head: u64,
     settings: Arc<Settings>,
     hasher: RandomState,
-    /// For each stretch, the checksum of what the log implies less that of what the index holds.
+    /// For each block, the checksum of what the log implies less that of what the index holds.
     balance: BTreeMap<u64, u64>,
 }
 
-fn stretch_of(sequence_number: u64) -> u64 {
-    sequence_number / STRETCH
+fn block_of(sequence_number: u64) -> u64 {
+    sequence_number / BLOCK_EVENTS
 }
 
 impl<'a> IndexAudit<'a> {
@@ -65,18 +68,18 @@ impl<'a> IndexAudit<'a> {
 
     /// Counts in one record of the log. Give it each one up to the head.
     pub(crate) fn expect(&mut self, record: &EventRecord) {
-        for row in self.settings.index_rows(&Subject::new(record), 0).unwrap_or_default() {
-            let balance = self.balance.entry(stretch_of(row.sequence_number)).or_default();
+        for row in self.settings.index_rows(record).unwrap_or_default() {
+            let balance = self.balance.entry(block_of(row.sequence_number)).or_default();
             *balance = balance.wrapping_add(self.hasher.hash_one(row));
         }
     }
 
-    /// Reads the index, and keeps the stretches that disagree with the log.
-    pub(crate) async fn weigh_index(&mut self) -> Result<()> {
+    /// Reads the index, and keeps the blocks that disagree with the log.
+    pub(crate) async fn subtract_index(&mut self) -> Result<()> {
         let hasher = &self.hasher;
         let balance = &mut self.balance;
         for_each_row(self.store, |row| {
-            let balance = balance.entry(stretch_of(row.sequence_number)).or_default();
+            let balance = balance.entry(block_of(row.sequence_number)).or_default();
             *balance = balance.wrapping_sub(hasher.hash_one(row));
         })
         .await?;
@@ -84,18 +87,16 @@ impl<'a> IndexAudit<'a> {
         Ok(())
     }
 
-    /// The differences in the next few of those stretches.
+    /// The differences in the next few of those blocks.
     pub(crate) async fn next_differences(&mut self) -> Result<Option<Differences>> {
-        let stretches: BTreeSet<u64> = std::iter::from_fn(|| self.balance.pop_first())
-            .take(STRETCHES_PER_PASS)
-            .map(|(at, _)| at)
-            .collect();
-        if stretches.is_empty() {
+        let blocks: BTreeSet<u64> =
+            std::iter::from_fn(|| self.balance.pop_first()).take(BLOCKS_PER_PASS).map(|(at, _)| at).collect();
+        if blocks.is_empty() {
             return Ok(None);
         }
         let mut held = BTreeSet::new();
         for_each_row(self.store, |row| {
-            _ = stretches.contains(&stretch_of(row.sequence_number)) && held.insert(row)
+            _ = blocks.contains(&block_of(row.sequence_number)) && held.insert(row)
         })
         .await?;
         // Read after the index, these account for every row that writers have added meanwhile.
@@ -109,17 +110,13 @@ impl<'a> IndexAudit<'a> {
             .collect();
         let mut missing = Vec::new();
         let mut unreadable = BTreeSet::new();
-        for stretch in stretches {
-            let mut after = (stretch * STRETCH).saturating_sub(1);
-            let through = (stretch * STRETCH + (STRETCH - 1)).min(head.sequence_number());
+        for block in blocks {
+            let mut after = (block * BLOCK_EVENTS).saturating_sub(1);
+            let through = (block * BLOCK_EVENTS + (BLOCK_EVENTS - 1)).min(head.sequence_number());
             while after < through {
-                for (number, record) in self.store.salvage(&mut after, through).await? {
+                for (number, record) in self.store.read_despite_damage(&mut after, through).await? {
                     let rows = record.and_then(|record| {
-                        let event = Subject::new(&record);
-                        Ok((
-                            settings::rows_for(&event, required.iter().copied())?,
-                            now.index_rows(&event, 0)?,
-                        ))
+                        Ok((settings::rows_for(&record, required.iter().copied())?, now.index_rows(&record)?))
                     });
                     let Ok((needed, allowed)) = rows else {
                         unreadable.insert(number);
@@ -158,19 +155,20 @@ impl Store {
         let mut audit = IndexAudit::begin(self).await?;
         let mut after = 0;
         while after < audit.head {
-            self.salvage(&mut after, audit.head)
+            self.read_despite_damage(&mut after, audit.head)
                 .await?
                 .iter()
                 .flat_map(|(_, record)| record)
                 .for_each(|record| audit.expect(record));
         }
-        audit.weigh_index().await?;
+        audit.subtract_index().await?;
         let mut repair = IndexRepair::default();
         while let Some(Differences { mut missing, stray }) = audit.next_differences().await? {
             missing.sort_unstable();
             for rows in missing.chunks(ROWS_PER_PAGE).map(<[_]>::to_vec).collect::<Vec<_>>() {
                 repair.added += rows.len() as u64;
-                self.locked(|tx| async move { tx.get().await?.insert(&[], &rows).await }).await?;
+                self.transact(Purpose::Locked, |tx| async move { tx.get().await?.insert(&[], &rows).await })
+                    .await?;
             }
             for rows in stray.chunks(ROWS_PER_PAGE).map(<[_]>::to_vec).collect::<Vec<_>>() {
                 repair.removed += self.remove_stray(rows).await?;
@@ -182,16 +180,14 @@ impl Store {
     /// A row past the head may have become true since, so each is judged again under the lock.
     async fn remove_stray(&self, mut rows: Vec<IndexRow>) -> Result<u64> {
         let core = self.core().clone();
-        self.locked(|tx| async move {
-            let source = super::tx::Source::new(&core, Some(&tx));
+        self.transact(Purpose::Locked, |tx| async move {
+            let source = Source::within(&core, &tx);
             let numbers: BTreeSet<u64> = rows.iter().map(|row| row.sequence_number).collect();
             let mut genuine = BTreeSet::new();
             for number in numbers {
                 let reading = source.read(&[Scan { needs_payloads: true, ..Scan::probe(number) }]).await?;
                 for record in reading.pages.iter().flatten() {
-                    genuine.extend(
-                        core.settings_from(reading.settings.clone())?.index_rows(&Subject::new(record), 0)?,
-                    );
+                    genuine.extend(core.settings.update(reading.settings.clone())?.index_rows(record)?);
                 }
             }
             rows.retain(|row| !genuine.contains(row));
@@ -202,7 +198,7 @@ impl Store {
 
     /// The next page of a log that may be damaged, and moves `after` past it. An unreadable event is an error
     /// under its number; a missing one is left out.
-    pub(crate) async fn salvage(
+    pub(crate) async fn read_despite_damage(
         &self,
         after: &mut u64,
         through: u64,
@@ -218,7 +214,7 @@ impl Store {
             }
             Err(error) if error.kind() == ErrorKind::Corrupt => {
                 let mut page = Vec::new();
-                for number in *after + 1..=through.min(*after + STRETCH) {
+                for number in *after + 1..=through.min(*after + BLOCK_EVENTS) {
                     page.extend(match read(number - 1, number).await {
                         Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
                         found => {

@@ -9,12 +9,11 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use super::{
-    Store,
-    tx::Source,
-    walk::{self, Walk, Walks},
+    paged_read::{self, PagedRead, PagedReads},
+    source::Source,
 };
 use crate::{
-    Cursor, EventQuery, EventRecord,
+    Cursor, EventQuery, EventRecord, Store,
     backend::{Scan, Selection},
     error::{ErrorKind, Result},
     log::Matcher,
@@ -65,7 +64,7 @@ impl std::fmt::Debug for RecordStream {
 struct Rows {
     query: EventQuery,
     matcher: Arc<Matcher>,
-    walks: Walks,
+    reads: PagedReads,
     wanted: u64,
 }
 
@@ -73,18 +72,18 @@ impl Rows {
     fn new(query: EventQuery) -> Result<Self> {
         let matcher = Arc::new(query.matcher()?);
         let wanted = query.limit().unwrap_or(u64::MAX);
-        let walk = Walk::forwards(matcher.clone(), query.min_sequence_number().unwrap_or(0))
+        let read = PagedRead::forwards(matcher.clone(), query.min_sequence_number().unwrap_or(0))
             .through(query.max_sequence_number().unwrap_or(u64::MAX))
             .backwards(query.is_backwards())
             .expecting(wanted);
-        Ok(Self { query, matcher, walks: Walks::new(vec![walk]), wanted })
+        Ok(Self { query, matcher, reads: PagedReads::new(vec![read]), wanted })
     }
 
     async fn next(&mut self, source: Source<'_>) -> Result<Option<Vec<EventRecord>>> {
         if self.wanted == 0 {
             return Ok(None);
         }
-        let Some(mut page) = self.walks.next_page(source).await? else { return Ok(None) };
+        let Some(mut page) = self.reads.next_page(source).await? else { return Ok(None) };
         page.retain(|record| self.query.in_time_range(record));
         page.truncate(self.wanted.try_into().unwrap_or(usize::MAX));
         self.wanted -= page.len() as u64;
@@ -98,10 +97,10 @@ impl Rows {
         records: &[EventRecord],
     ) -> Result<(Cursor, Option<u64>)> {
         let query = &self.query;
-        let head = self.walks.head();
-        let walk = Walk::forwards(self.matcher, 0);
+        let head = self.reads.head();
+        let read = PagedRead::forwards(self.matcher, 0);
         if query.limit() == Some(0) {
-            return walk::last_match(source, walk)
+            return paged_read::last_match(source, read)
                 .await
                 .map(|(head, last)| (head, last.map(|last| last.sequence_number)));
         }
@@ -114,7 +113,8 @@ impl Rows {
             (true, None) => query.min_sequence_number().unwrap_or(0).min(head.sequence_number()),
             (false, _) => head.sequence_number(),
         };
-        let last = if unread == 0 { None } else { walk::last_match(source, walk.through(unread)).await?.1 };
+        let last =
+            if unread == 0 { None } else { paged_read::last_match(source, read.through(unread)).await?.1 };
         Ok((head, last.map(|last| last.sequence_number)))
     }
 }
@@ -129,7 +129,7 @@ impl Store {
                 event_records.extend(page);
             }
             let (head, current_context_version) = rows.context_version(self.source(), &event_records).await?;
-            self.0.proofs.record(query, current_context_version, head);
+            self.layer().known_versions.record(query, current_context_version, head);
             tracing::trace!(rows = event_records.len(), current_context_version, "read");
             let last_returned_sequence_number = event_records.last().map(|record| record.sequence_number);
             Ok(QueryResult { event_records, last_returned_sequence_number, current_context_version })
@@ -189,8 +189,8 @@ impl Store {
         &self,
         idempotency_keys: Vec<String>,
     ) -> Result<Option<Vec<EventRecord>>> {
-        let walk = Walk::forwards(Arc::new(Matcher::IdempotencyKeys(idempotency_keys)), 0);
-        match walk::last_match(self.source(), walk).await?.1 {
+        let read = PagedRead::forwards(Arc::new(Matcher::IdempotencyKeys(idempotency_keys)), 0);
+        match paged_read::last_match(self.source(), read).await?.1 {
             Some(first) => self.commit_from(first).await.map(Some),
             None => Ok(None),
         }
@@ -198,10 +198,12 @@ impl Store {
 
     /// Every commit that has one of these idempotency keys.
     pub(crate) async fn find_commits(&self, idempotency_keys: Vec<String>) -> Result<Vec<Vec<EventRecord>>> {
-        let mut walks =
-            Walks::new(vec![Walk::forwards(Arc::new(Matcher::IdempotencyKeys(idempotency_keys)), 0)]);
+        let mut reads = PagedReads::new(vec![PagedRead::forwards(
+            Arc::new(Matcher::IdempotencyKeys(idempotency_keys)),
+            0,
+        )]);
         let mut commits = Vec::new();
-        while let Some(page) = walks.next_page(self.source()).await? {
+        while let Some(page) = reads.next_page(self.source()).await? {
             for first in page {
                 commits.push(self.commit_from(first).await?);
             }

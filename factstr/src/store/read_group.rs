@@ -9,12 +9,13 @@ use tokio::sync::oneshot;
 use crate::{
     backend::{Backend, Reading, Scan},
     error::{ErrorKind, Result},
+    platform::{self, Executor},
 };
 
 /// The most loads in one read. With this many waiting, another read starts beside those under way.
 const GROUP_LOADS: usize = 16;
 /// A load that has waited this long starts another read too, since those under way may be long or stuck.
-const PATIENCE: Duration = Duration::from_millis(10);
+const LONGEST_WAIT: Duration = Duration::from_millis(10);
 
 /// A load that gets no reply reads by itself.
 struct Waiting {
@@ -53,35 +54,39 @@ impl ReadGroups {
     }
 
     pub(super) async fn read(self: &Arc<Self>, scans: &[Scan]) -> Result<Reading> {
-        let (reply, mut answer) = oneshot::channel();
-        let (alone, crowded) = {
-            let mut queue = self.queue.lock();
-            match queue.readers {
-                0 => queue.readers = 1,
-                _ => queue.waiting.push_back(Waiting { scans: scans.to_vec(), reply }),
-            }
-            (queue.waiting.is_empty(), queue.waiting.len().is_multiple_of(GROUP_LOADS))
-        };
-        if alone {
+        let Some((mut answer, is_crowded)) = self.join_queue(scans) else {
             let _reader = Reader(self.clone());
             let reading = self.backend.read(scans).await;
             self.serve_waiting();
             return reading;
-        }
-        if crowded {
+        };
+        if is_crowded {
             self.serve_waiting();
         }
         let answer = loop {
-            match tokio::time::timeout(PATIENCE, &mut answer).await {
-                Ok(answer) => break answer,
-                Err(_) if self.serve_waiting() => {}
-                Err(_) => break answer.await,
+            match platform::timeout(LONGEST_WAIT, &mut answer).await {
+                Some(answer) => break answer,
+                None if self.serve_waiting() => {}
+                None => break answer.await,
             }
         };
         match answer {
             Ok(reading) => reading,
             Err(_) => self.backend.read(scans).await,
         }
+    }
+
+    /// Queues a load, and says whether a whole group is now waiting. If no read is under way, this returns `None`
+    /// instead, and counts the caller as a reader.
+    fn join_queue(&self, scans: &[Scan]) -> Option<(oneshot::Receiver<Result<Reading>>, bool)> {
+        let mut queue = self.queue.lock();
+        if queue.readers == 0 {
+            queue.readers = 1;
+            return None;
+        }
+        let (reply, answer) = oneshot::channel();
+        queue.waiting.push_back(Waiting { scans: scans.to_vec(), reply });
+        Some((answer, queue.waiting.len().is_multiple_of(GROUP_LOADS)))
     }
 
     /// If any loads are waiting, starts a task that serves them until none are.
@@ -94,7 +99,7 @@ impl ReadGroups {
             queue.readers += 1;
             Reader(self.clone())
         };
-        tokio::spawn(async move {
+        platform::spawn(Executor::Caller, async move {
             while let Some(group) = reader.0.next_group() {
                 reader.0.serve(group).await;
             }

@@ -1,5 +1,11 @@
 use std::time::Duration;
 
+use super::{StoreConfig, tx::Overtaken};
+use crate::{
+    error::Error,
+    platform::{self, Instant},
+};
+
 /// The first pause and the longest.
 type Backoff = (Duration, Duration);
 
@@ -51,6 +57,17 @@ impl RetryPolicy {
     pub(crate) fn pause(&self, failures: u32) -> Duration {
         let (first_pause, longest_pause) = self.backoff.unwrap_or(COMMAND_BACKOFF);
         let doubled = first_pause.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
-        (doubled.min(longest_pause) / 1000) * fastrand::u32(500..=1000)
+        (doubled.min(longest_pause) / 1000) * platform::random().u32(500..=1000)
     }
+}
+
+/// Returns whether a transaction should run again because another overtook it, and pauses first if so. It is tried for
+/// as long as it would have waited for a lock.
+pub(super) async fn pause_if_overtaken(config: &StoreConfig, error: &Error, called_at: Instant) -> bool {
+    let tries_again =
+        error.downcast_ref::<Overtaken>().is_some() && called_at.elapsed() < config.lock_timeout;
+    if tries_again {
+        platform::sleep(Duration::from_micros(platform::random().u64(..2000))).await;
+    }
+    tries_again
 }

@@ -3,13 +3,14 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-use super::{Core, tx::Tx};
 use crate::{
+    EventRecord,
     backend::IndexRow,
     error::{Error, ErrorKind, Result},
-    log::{Subject, keys},
+    log::{ParsedEvent, keys},
 };
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -30,7 +31,7 @@ pub(super) struct Registration {
 }
 
 impl Settings {
-    pub(super) fn parse(text: String) -> Result<Self> {
+    fn parse(text: String) -> Result<Self> {
         // A setting that this release does not know may be a rule that it would break.
         let parsed = if text.is_empty() { Ok(Self::default()) } else { serde_json::from_str(&text) };
         let parsed = parsed.map_err(|error| {
@@ -43,44 +44,49 @@ impl Settings {
         Ok(Self { text, ..parsed })
     }
 
-    pub(super) async fn save(&self, tx: &Tx) -> Result<()> {
-        tx.get().await?.set_settings(&super::entries::to_json(self)?).await
+    pub(super) fn to_text(&self) -> Result<String> {
+        serde_json::to_string(self)
+            .map_err(|error| Error::caused(ErrorKind::Storage, "cannot write the settings", error))
     }
 
     pub(super) fn is_complete(&self, field: &str) -> bool {
         self.fields.get(field) == Some(&true)
     }
 
-    /// The index rows of an event that is about to be moved `offset` places along the log.
-    pub(super) fn index_rows(&self, event: &Subject<'_>, offset: u64) -> Result<Vec<IndexRow>> {
-        let mut rows = rows_for(event, self.fields.keys().map(String::as_str))?;
-        rows.iter_mut().for_each(|row| row.sequence_number += offset);
-        Ok(rows)
+    pub(super) fn index_rows(&self, record: &EventRecord) -> Result<Vec<IndexRow>> {
+        rows_for(record, self.fields.keys().map(String::as_str))
     }
 }
 
 /// The index rows of an event, if exactly these fields are indexed.
 pub(super) fn rows_for<'a>(
-    event: &Subject<'_>,
+    record: &EventRecord,
     fields: impl IntoIterator<Item = &'a str>,
 ) -> Result<Vec<IndexRow>> {
-    let sequence_number = event.record().sequence_number;
-    Ok(keys::of_event(event, fields)?.into_iter().map(|key| IndexRow { key, sequence_number }).collect())
+    let keys = keys::of_event(&ParsedEvent::new(record), fields)?;
+    Ok(keys.into_iter().map(|key| IndexRow { key, sequence_number: record.sequence_number }).collect())
 }
 
-impl Core {
-    pub(super) fn last_settings(&self) -> Arc<Settings> {
-        self.settings.read().clone()
+/// The settings that were seen last. Every use of them is confirmed against those of a reading.
+pub(super) struct SettingsCache(RwLock<Arc<Settings>>);
+
+impl SettingsCache {
+    pub(super) fn new(text: String) -> Result<Self> {
+        Ok(Self(RwLock::new(Arc::new(Settings::parse(text)?))))
+    }
+
+    pub(super) fn last(&self) -> Arc<Settings> {
+        self.0.read().clone()
     }
 
     /// The settings that a reading came with.
-    pub(super) fn settings_from(&self, text: String) -> Result<Arc<Settings>> {
-        let last = self.last_settings();
+    pub(super) fn update(&self, text: String) -> Result<Arc<Settings>> {
+        let last = self.last();
         if last.text == text {
             return Ok(last);
         }
         let settings = Arc::new(Settings::parse(text)?);
-        *self.settings.write() = settings.clone();
+        *self.0.write() = settings.clone();
         Ok(settings)
     }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Append, AppendResult, Condition, Store, writer::Prepared};
+use super::{Append, AppendResult, Condition, PreparedAppend};
 use crate::{
-    EventRecord, NewEvent,
+    EventRecord, NewEvent, Store,
     error::{ErrorKind, Result},
     log::{KeyIndex, Matcher},
 };
@@ -16,12 +16,12 @@ impl Store {
     /// commit. Give the events ids, and [`find_records`](Self::find_records) tells which are in already.
     pub async fn import(&self, commits: impl IntoIterator<Item = Vec<NewEvent>>) -> Result<AppendResult> {
         let commits: Vec<_> = commits.into_iter().collect();
-        let mut all = Prepared::new(Vec::new(), None);
+        let mut all = PreparedAppend::new(Vec::new(), None);
         let mut index = KeyIndex::default();
         for commit in commits {
             all.extend(self.prepare(Append::new(commit), Vec::new()).await?, &mut index)?;
         }
-        self.submit_some(all).await
+        self.commit_unless_empty(all).await
     }
 
     /// Stores records from a backup exactly as they are, in one transaction.
@@ -34,9 +34,9 @@ impl Store {
         let condition = Condition {
             matcher: Arc::new(Matcher::all()),
             expected: (head > 0).then_some(head),
-            known_through: None,
+            known_until: None,
         };
-        let mut prepared = Prepared::new(vec![condition], None);
+        let mut prepared = PreparedAppend::new(vec![condition], None);
         prepared.ids_may_repeat = true;
         prepared.is_history = true;
         let last = head.saturating_add(records.len() as u64);
@@ -57,13 +57,13 @@ impl Store {
                 record.check().map_err(|error| error.context(format_args!("sequence number {found}")))?;
             prepared.push(EventRecord { sequence_number: number, commit_end: end - head, ..record }, size)?;
         }
-        self.submit_some(prepared).await
+        self.commit_unless_empty(prepared).await
     }
 
-    async fn submit_some(&self, prepared: Prepared) -> Result<AppendResult> {
+    async fn commit_unless_empty(&self, prepared: PreparedAppend) -> Result<AppendResult> {
         if prepared.records.is_empty() {
             return Err(ErrorKind::InvalidInput.error("there are no events to store"));
         }
-        Ok(self.submit(prepared, None).await?.result())
+        Ok(self.commit_prepared(prepared, None).await?.result())
     }
 }

@@ -1,38 +1,18 @@
 //! A backend's transaction behind a handle that can be shared with the user's code.
 
 use std::{
+    fmt,
     ops::{Deref, DerefMut},
     sync::Arc,
 };
 
-use tokio::{
-    runtime::Handle,
-    sync::{MappedMutexGuard, Mutex, MutexGuard},
-};
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::{Core, Store, blame, settings::Settings, writer::Priority};
+use super::settings::Settings;
 use crate::{
-    Cursor,
-    backend::{Reading, Scan, Transaction},
-    error::{ErrorKind, Result},
-    platform,
+    backend::Transaction,
+    error::{Error, ErrorKind, Result},
 };
-
-tokio::task_local! {
-    /// The store whose unlocked transaction this task is running.
-    static TRANSACTION_OF: usize;
-}
-
-/// What a transaction without events is for, which decides what it may have to wait for.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Purpose {
-    /// It may run the user's code, and so may be long.
-    Handler,
-    /// It only changes a few entries.
-    Bookkeeping,
-    /// It renews a lease, and goes before all work that is waiting.
-    Renewal,
-}
 
 #[derive(Clone)]
 pub(crate) struct Tx(Arc<Mutex<Option<Open>>>);
@@ -63,11 +43,15 @@ impl Tx {
         MutexGuard::try_map(self.0.lock().await, Option::as_mut).map_err(|_| ended())
     }
 
+    pub(super) async fn save_settings(&self, settings: &Settings) -> Result<()> {
+        self.get().await?.set_settings(&settings.to_text()?).await
+    }
+
     /// Commits if the work succeeded, and rolls back if not. Handles that outlive this get errors.
     pub(super) async fn finish<T>(self, work: Result<T>) -> Result<T> {
         let Open(transaction) = self.0.lock().await.take().ok_or_else(ended)?;
         match &work {
-            Ok(_) => transaction.commit().await?,
+            Ok(_) => transaction.commit().await.map_err(mark_if_overtaken)?,
             Err(_) => transaction.rollback().await,
         }
         work
@@ -82,125 +66,26 @@ impl Tx {
     }
 }
 
-fn ended() -> crate::Error {
+fn ended() -> Error {
     ErrorKind::InvalidInput.error("the transaction has ended")
 }
 
-/// Where a read goes: to a transaction, or to a snapshot of its own.
-#[derive(Clone, Copy)]
-pub(crate) struct Source<'a> {
-    pub(super) core: &'a Core,
-    tx: Option<&'a Tx>,
-    grouped: bool,
-}
+/// The cause of a failed commit on a backend without a lock: another transaction has changed what this one had read.
+#[derive(Debug)]
+pub(super) struct Overtaken;
 
-impl<'a> Source<'a> {
-    pub(crate) fn new(core: &'a Core, tx: Option<&'a Tx>) -> Self {
-        Self { core, tx, grouped: false }
-    }
-
-    /// Lets a read that is expected to be short share a request with others.
-    pub(crate) fn grouped(self, grouped: bool) -> Self {
-        Self { grouped, ..self }
-    }
-
-    pub(super) fn is_in_transaction(self) -> bool {
-        self.tx.is_some()
-    }
-
-    pub(crate) async fn read(self, scans: &[Scan]) -> Result<Reading> {
-        let reading = blame::store_call(async {
-            let Some(tx) = self.tx else {
-                let backend = self.core.backend()?;
-                return if self.grouped {
-                    self.core.read_groups.read(scans).await
-                } else {
-                    backend.read(scans).await
-                };
-            };
-            tx.get().await?.read(scans).await
-        })
-        .await?;
-        if reading.pages.len() != scans.len() {
-            return Err(ErrorKind::Storage.error("the backend did not return one page for each scan"));
-        }
-        Ok(reading)
-    }
-
-    pub(super) async fn head_and_settings(self) -> Result<(Cursor, Arc<Settings>)> {
-        let reading = self.read(&[]).await?;
-        Ok((reading.head, self.core.settings_from(reading.settings)?))
+impl fmt::Display for Overtaken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("other writers keep committing first")
     }
 }
 
-impl Store {
-    pub(crate) fn source(&self) -> Source<'_> {
-        Source::new(self.core(), None)
-    }
+impl std::error::Error for Overtaken {}
 
-    /// Whether this code runs inside one of the store's transactions, where it cannot start another.
-    pub(crate) fn is_in_transaction(&self) -> bool {
-        self.holds_write_lock()
-            || TRANSACTION_OF.try_with(|&store| store == self.core().identity()) == Ok(true)
-    }
-
-    pub(crate) fn holds_write_lock(&self) -> bool {
-        self.0.writer.is_current_thread()
-    }
-
-    /// A write from within a transaction would wait for that for ever, or would stay if that is rolled back.
-    pub(super) fn refuse_reentry(&self) -> Result<()> {
-        if self.is_in_transaction() {
-            return Err(ErrorKind::InvalidInput
-                .error("code that runs inside the store's transaction cannot start another write"));
-        }
-        Ok(())
-    }
-
-    /// Runs work in a transaction under the write lock. Once that has begun, it goes on even if the caller stops
-    /// waiting.
-    pub(crate) async fn locked<T, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        self.refuse_reentry()?;
-        blame::store_call(self.0.writer.transact(Priority::Normal, work)).await
-    }
-
-    /// As [`locked`](Self::locked), for work on entries and SQL. It runs beside the writer if the backend allows that.
-    pub(crate) async fn unlocked<T, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        self.unlocked_for(Purpose::Handler, work).await
-    }
-
-    pub(crate) async fn unlocked_for<T, F>(
-        &self,
-        purpose: Purpose,
-        work: impl FnOnce(Tx) -> F + Send + 'static,
-    ) -> Result<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        self.refuse_reentry()?;
-        let store = self.clone();
-        let transaction = |caller: platform::Caller| async move {
-            let backend = store.core().backend()?;
-            let begin = match purpose {
-                Purpose::Handler => backend.begin_unlocked(),
-                Purpose::Bookkeeping | Purpose::Renewal => backend.begin_bookkeeping(),
-            };
-            if let Some(transaction) = caller.unless_gone(begin).await? {
-                return TRANSACTION_OF.scope(store.core().identity(), Tx::new(transaction).run(work)).await;
-            }
-            let priority = if purpose == Purpose::Renewal { Priority::Urgent } else { Priority::Normal };
-            caller.unless_gone(store.0.writer.transact(priority, work)).await
-        };
-        let task = platform::detached(Handle::current(), |caller| self.in_background(transaction(caller)));
-        blame::store_call(task).await
+/// To the store's callers, a conflict means that their own condition failed. This one is only a reason to try again.
+fn mark_if_overtaken(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Conflict => Error::caused(ErrorKind::Unavailable, error, Overtaken),
+        _ => error,
     }
 }

@@ -1,7 +1,6 @@
 //! What `#[on]` methods may take and return.
 
-use super::Reaction;
-use crate::{BoxError, EventRecord, Metadata, Sql, Timestamp, domain::event_type::Shape};
+use crate::{BoxError, EventRecord, Metadata, Reaction, Sql, Timestamp, domain::event::event_type::Shape};
 
 /// What the macros know about a reactor or a read model, as constant data.
 pub struct HandlerType {

@@ -1,38 +1,27 @@
-//! Everything that reads the log as it grows. One pull loop, the [`feed`], serves all of it.
+//! Everything that reads the log as it grows.
 
-mod admin;
-mod attempts;
-mod backup;
 mod checkpoint;
-mod consumer;
-mod dead_letter;
-mod drain;
-mod durable;
-mod feed;
-mod handle;
+mod delivery;
+mod failure;
 #[allow(missing_docs, reason = "`pub` only for the macros' output")]
 pub(crate) mod handler;
-mod inline;
-mod lease;
-mod plan;
-mod polled;
-mod raw;
-mod reaction;
-pub(crate) mod reactor;
-pub(crate) mod read_model;
-mod tables;
-mod takeover;
-mod waiting;
-mod watch;
+mod layer;
+mod operations;
+mod options;
+mod ownership;
+mod reactor;
+mod read_model;
+mod stream;
 
-pub use admin::{ResetTo, SubscriberStatus};
-pub use backup::SubscriberBackup;
 pub use checkpoint::SubscriberKind;
-pub use dead_letter::DeadLetter;
-pub use handle::Subscription;
-pub use plan::{OnFailure, StartAt};
-pub use raw::Unsubscribe;
-pub use reaction::Reaction;
-pub use reactor::{Reactor, ReactorOptions};
+pub use delivery::handle::Subscription;
+pub use failure::dead_letter::DeadLetter;
+pub(crate) use layer::{SubscriptionConfig, SubscriptionLayer};
+pub use operations::{
+    admin::{ResetTo, SubscriberStatus},
+    backup::SubscriberBackup,
+};
+pub use options::{OnFailure, StartAt};
+pub use reactor::{Reactor, ReactorOptions, reaction::Reaction};
 pub use read_model::{ReadModel, ReadModelOptions};
-pub use watch::Watch;
+pub use stream::{raw::Unsubscribe, watch::Watch};

@@ -3,9 +3,11 @@
 mod catalog;
 #[cfg(feature = "conformance")]
 pub mod conformance;
+#[cfg(not(target_family = "wasm"))]
 mod scenario;
 
 pub use catalog::assert_catalog;
+#[cfg(not(target_family = "wasm"))]
 pub use scenario::{Outcome, Scenario};
 
 /// The lines of both texts, with `-` on those only expected and `+` on those only found.

@@ -9,11 +9,41 @@ use super::{Parameter, connection::Session, failure::failure, url::Url};
 use crate::{
     Cursor, EventRecord,
     backend::{
-        GuardedGroup, GuardedOutcome, IndexRow, Reading, Requirement, Scan, Selection, Skim,
+        GuardedGroup, GuardedOutcome, IndexRow, PayloadPage, Reading, Requirement, Scan, Selection,
         columns::{Columns, metadata_text, signed, unreadable},
     },
     error::{ErrorKind, Result},
 };
+
+/// The kinds of scan, with the numbers that `factstr_read` gives them in `schema.sql`.
+#[derive(Clone, Copy)]
+enum ScanKind {
+    WholeLog = 0,
+    ByKeys = 1,
+    ByIds = 2,
+    ForwardsByOneKey = 3,
+    OneWithoutPayload = 4,
+}
+
+/// What a scan selects: its kind, and the bounds of its part of the array of keys or of ids, counted from 1.
+struct Slice {
+    kind: ScanKind,
+    first: i32,
+    last: i32,
+}
+
+impl Slice {
+    fn empty(kind: ScanKind) -> Self {
+        Self { kind, first: 0, last: 0 }
+    }
+
+    /// Adds the scan's keys or ids to the array that all scans share.
+    fn add<T: Copy>(kind: ScanKind, all: &mut Vec<T>, own: &[T]) -> Self {
+        let first = all.len() as i32 + 1;
+        all.extend_from_slice(own);
+        Self { kind, first, last: all.len() as i32 }
+    }
+}
 
 pub(super) struct Calls {
     /// Quoted.
@@ -58,34 +88,33 @@ impl Calls {
         Ok(reading)
     }
 
-    /// The kinds of scan are those of `factstr_read`.
     async fn read_rows(&self, session: &mut Session, scans: &[Scan], quick: bool) -> Result<Vec<Row>> {
         let mut keys = Vec::<i64>::new();
         let mut ids = Vec::<Uuid>::new();
-        let slices: Vec<(i32, i32, i32)> = scans
+        let slices: Vec<Slice> = scans
             .iter()
             .map(|scan| match &scan.selection {
                 Selection::All if !scan.needs_payloads && scan.after.checked_add(1) == Some(scan.through) => {
-                    (4, 0, 0)
+                    Slice::empty(ScanKind::OneWithoutPayload)
                 }
-                Selection::All => (0, 0, 0),
+                Selection::All => Slice::empty(ScanKind::WholeLog),
                 Selection::Keys(more) if quick && more.len() == 1 && !scan.backwards => {
-                    slice_of(3, &mut keys, more)
+                    Slice::add(ScanKind::ForwardsByOneKey, &mut keys, more)
                 }
-                Selection::Keys(more) => slice_of(1, &mut keys, more),
-                Selection::EventIds(more) => slice_of(2, &mut ids, more),
+                Selection::Keys(more) => Slice::add(ScanKind::ByKeys, &mut keys, more),
+                Selection::EventIds(more) => Slice::add(ScanKind::ByIds, &mut ids, more),
             })
             .collect();
         let parameters: [Parameter<'_>; 11] = [
-            (&column(&slices, |slice| slice.0), Type::INT4_ARRAY),
+            (&column(&slices, |slice| slice.kind as i32), Type::INT4_ARRAY),
             (&column(scans, |scan| signed(scan.after)), Type::INT8_ARRAY),
             (&column(scans, |scan| signed(scan.through)), Type::INT8_ARRAY),
             (&column(scans, |scan| scan.backwards), Type::BOOL_ARRAY),
             (&column(scans, |scan| signed(scan.limit)), Type::INT8_ARRAY),
             (&column(scans, |scan| signed(scan.max_bytes)), Type::INT8_ARRAY),
             (&column(scans, |scan| scan.needs_payloads), Type::BOOL_ARRAY),
-            (&column(&slices, |slice| slice.1), Type::INT4_ARRAY),
-            (&column(&slices, |slice| slice.2), Type::INT4_ARRAY),
+            (&column(&slices, |slice| slice.first), Type::INT4_ARRAY),
+            (&column(&slices, |slice| slice.last), Type::INT4_ARRAY),
             (&keys, Type::INT8_ARRAY),
             (&ids, Type::UUID_ARRAY),
         ];
@@ -103,20 +132,29 @@ impl Calls {
         if rows.is_empty() { Err(session.discard("the server is a standby")) } else { Ok(rows) }
     }
 
-    pub(super) async fn skim(&self, session: &mut Session, after: u64, through: u64) -> Result<Skim> {
+    pub(super) async fn payloads(
+        &self,
+        session: &mut Session,
+        after: u64,
+        through: u64,
+    ) -> Result<PayloadPage> {
         let sql = format!(
             "SELECT sequence_number, event_type, schema_version, CASE WHEN octet_length(payload) <= {} THEN payload END \
              FROM {}.factstr_events WHERE sequence_number > $1 AND sequence_number <= $2 ORDER BY 1",
-            Skim::MAX_PAYLOAD_BYTES,
+            PayloadPage::MAX_PAYLOAD_BYTES,
             self.schema
         );
         let rows =
             session.query(&sql, &[(&signed(after), Type::INT8), (&signed(through), Type::INT8)]).await?;
-        let mut skim = Skim::new(after);
+        let mut page = PayloadPage::new(after);
+        // A long or damaged row ends the page, and the read of whole records that follows deals with it.
         rows.iter().try_for_each(|row| {
-            skim.push(row.try_get(0).ok()?, row.try_get(1).ok()?, row.try_get(2).ok()?, row.try_get(3).ok()?)
+            let number = |column: usize| row.try_get::<_, i64>(column).ok();
+            let text = |column: usize| row.try_get::<_, &str>(column).ok();
+            page.push(number(0)?.try_into().ok()?, text(1)?, number(2)?.try_into().ok()?, text(3)?)
+                .then_some(())
         });
-        Ok(skim)
+        Ok(page)
     }
 
     pub(super) async fn insert(
@@ -241,13 +279,6 @@ fn milliseconds(duration: Duration) -> i32 {
 
 pub(super) fn column<'a, T, C>(items: &'a [T], cell: impl Fn(&'a T) -> C) -> Vec<C> {
     items.iter().map(cell).collect()
-}
-
-/// Adds to a shared array, and gives the kind with the bounds of the addition, counted from 1.
-fn slice_of<T: Copy>(kind: i32, all: &mut Vec<T>, more: &[T]) -> (i32, i32, i32) {
-    let first = all.len() as i32 + 1;
-    all.extend_from_slice(more);
-    (kind, first, all.len() as i32)
 }
 
 /// An event that is there, but too large for the quick statement.

@@ -51,15 +51,15 @@ impl Route {
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
-        let tls = MakeTlsConnect::<Patient<S>>::make_tls_connect(&mut self.tls.clone(), &self.host)?;
-        Ok(token.cancel_query_raw(Patient(stream), Patient(tls)).await?)
+        let tls = MakeTlsConnect::<WaitsForClose<S>>::make_tls_connect(&mut self.tls.clone(), &self.host)?;
+        Ok(token.cancel_query_raw(WaitsForClose(stream), WaitsForClose(tls)).await?)
     }
 }
 
 /// A stream whose shutdown waits for the other side to close it, or what makes such a stream with TLS.
-struct Patient<S>(S);
+pub(super) struct WaitsForClose<S>(pub(super) S);
 
-impl<S: AsyncRead + Unpin> AsyncRead for Patient<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for WaitsForClose<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -69,7 +69,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Patient<S> {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Patient<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WaitsForClose<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -89,19 +89,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Patient<S> {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream for Patient<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream for WaitsForClose<S> {
     fn channel_binding(&self) -> ChannelBinding {
         ChannelBinding::none()
     }
 }
 
-impl<S, T: TlsConnect<S, Future: Send + 'static>> TlsConnect<S> for Patient<T> {
-    type Stream = Patient<T::Stream>;
+impl<S, T: TlsConnect<S, Future: Send + 'static>> TlsConnect<S> for WaitsForClose<T> {
+    type Stream = WaitsForClose<T::Stream>;
     type Error = T::Error;
     type Future = BoxFuture<'static, Result<Self::Stream, T::Error>>;
 
     fn connect(self, stream: S) -> Self::Future {
         let connecting = self.0.connect(stream);
-        Box::pin(async move { connecting.await.map(Patient) })
+        Box::pin(async move { connecting.await.map(WaitsForClose) })
     }
 }

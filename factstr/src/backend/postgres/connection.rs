@@ -12,11 +12,12 @@ use std::{
 
 use bytes::BytesMut;
 use futures_util::future::BoxFuture;
-use tokio::{sync::watch, task::AbortHandle};
+use tokio::sync::watch;
 use tokio_postgres::{
     Client, Row, Statement,
     types::{Format, IsNull, Oid, ToSql, Type, to_sql_checked},
 };
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Parameter,
@@ -27,7 +28,7 @@ use super::{
 use crate::{
     BoxError,
     error::{Error, ErrorKind, Result},
-    platform,
+    platform::{self, Executor},
 };
 
 pub(super) struct Connection {
@@ -36,7 +37,8 @@ pub(super) struct Connection {
     pub(super) notified: watch::Receiver<()>,
     /// The server has warned that it stopped waiting for its synchronous standby to confirm a commit.
     pub(super) unreplicated: Arc<AtomicBool>,
-    pub(super) driver: AbortHandle,
+    /// Cancelling this closes the socket at once.
+    pub(super) stop_driver: CancellationToken,
     pub(super) route: Arc<Route>,
     /// The store's own prepared statements, by their text. `None` where there may be a pooler.
     pub(super) statements: Option<HashMap<String, Statement>>,
@@ -129,8 +131,8 @@ impl Session {
         };
         let route = open.route.clone();
         let token = open.client.cancel_token();
-        let cancel = platform::timeout(Duration::from_secs(5), async move { route.cancel(token).await });
-        _ = platform::shared_runtime().spawn(cancel).await;
+        let cancel = async move { Ok(platform::timeout(Duration::from_secs(5), route.cancel(token)).await) };
+        _ = platform::run_on(Executor::Io, cancel).await;
     }
 
     pub(super) async fn run(&mut self, statements: &str) -> Result<()> {
@@ -199,7 +201,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         match self.connection.take() {
-            Some(connection) if self.in_transaction || self.is_broken => connection.driver.abort(),
+            Some(connection) if self.in_transaction || self.is_broken => connection.stop_driver.cancel(),
             Some(connection) => self.loan.give_back(connection),
             None => {}
         }

@@ -13,7 +13,6 @@ use std::{
 use tokio::sync::watch;
 use tokio_postgres::{AsyncMessage, Config, config::SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     cancel::Route,
@@ -24,7 +23,7 @@ use super::{
 };
 use crate::{
     error::{Error, ErrorKind, Result},
-    platform,
+    platform::{self, Caller, Executor},
 };
 
 pub(super) struct Connector {
@@ -80,15 +79,16 @@ impl Connector {
         self.found_only_readers.load(Ordering::Relaxed) && !self.needs_writable_server()
     }
 
-    /// As [`connect`](Self::connect), for a connection that any runtime may use.
-    pub(super) async fn connect_shared(self: &Arc<Self>, writes: bool) -> Result<Connection> {
+    /// Connects to the first server that suits. Any runtime may use the connection.
+    pub(super) async fn connect(self: &Arc<Self>, writes: bool) -> Result<Connection> {
         let connector = self.clone();
-        let task = platform::shared_runtime().spawn(async move { connector.connect(writes).await });
-        AbortOnDropHandle::new(task).await.map_err(platform::interrupted)?
+        // A socket belongs to the runtime that opens it.
+        let connect =
+            |caller: Caller| async move { caller.unless_gone(connector.try_each_server(writes)).await };
+        platform::run_for_caller(Executor::Io, connect).await
     }
 
-    /// Tries each server in turn. The connection works for as long as the caller's runtime runs.
-    pub(super) async fn connect(&self, writes: bool) -> Result<Connection> {
+    async fn try_each_server(&self, writes: bool) -> Result<Connection> {
         if writes && matches!(self.target, Target::ReadOnly | Target::Standby) {
             return Err(ErrorKind::Storage
                 .error("cannot write: the URL's `target_session_attrs` asks for a server that only reads"));
@@ -127,7 +127,7 @@ impl Connector {
     fn order(&self) -> Vec<usize> {
         let mut order: Vec<usize> = (0..self.servers.len()).collect();
         if self.shuffle {
-            fastrand::shuffle(&mut order);
+            platform::random().shuffle(&mut order);
         } else {
             order.rotate_left(self.preferred.load(Ordering::Relaxed));
         }
@@ -194,7 +194,7 @@ impl Connector {
             .map_err(|error| Error::caused(ErrorKind::Unavailable, "cannot look up the host", error))?;
         let mut addresses: Vec<IpAddr> = found.map(|address| address.ip()).collect();
         if self.shuffle {
-            fastrand::shuffle(&mut addresses);
+            platform::random().shuffle(&mut addresses);
         }
         Ok(addresses)
     }
@@ -214,7 +214,7 @@ impl Connector {
             let (notify, notified) = watch::channel(());
             let unreplicated = Arc::new(AtomicBool::new(false));
             let warned = unreplicated.clone();
-            let driver = AbortOnDropHandle::new(tokio::spawn(async move {
+            let driver = platform::spawn_guarded(Executor::Io, async move {
                 while let Some(Ok(message)) = poll_fn(|context| socket.poll_message(context)).await {
                     match message {
                         AsyncMessage::Notification(_) => notify.send_replace(()),
@@ -224,12 +224,12 @@ impl Connector {
                         _ => {}
                     }
                 }
-            }));
+            });
             let sql = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_is_in_recovery(), \
                        pg_catalog.current_setting('transaction_read_only') = 'off'";
             let facts = client.query_typed_one(sql, &[]).await?;
             let is_direct = self.prepare && pooler::is_direct(&client, facts.try_get(0)?).await;
-            let connection = Connection {
+            Ok(Connection {
                 is_standby: facts.try_get(1)?,
                 is_writable: facts.try_get(2)?,
                 statements: is_direct.then(Default::default),
@@ -237,12 +237,10 @@ impl Connector {
                 client,
                 notified,
                 unreplicated,
-                driver: driver.abort_handle(),
                 route: Arc::new(route),
-            };
-            // From here on the driver ends by itself, with a goodbye to the server, once the client is dropped.
-            driver.detach();
-            Ok(connection)
+                // From here on the driver ends by itself, with a goodbye to the server, once the client is dropped.
+                stop_driver: driver.disarm(),
+            })
         };
         within(self.timeout, Activity::Connecting, handshake).await
     }

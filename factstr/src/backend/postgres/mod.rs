@@ -9,6 +9,7 @@ mod notify;
 mod pool;
 mod pooler;
 mod setup;
+mod source_database;
 mod tables;
 mod tls;
 mod transaction;
@@ -16,11 +17,7 @@ mod url;
 mod user_sql;
 mod values;
 
-use std::{
-    ops::RangeInclusive,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use calls::Calls;
 use connection::Session;
@@ -29,24 +26,25 @@ use notify::Notifier;
 use pool::{Pool, Purpose};
 use serde_json::Value;
 pub use setup::{bootstrap, setup_sql};
+pub use source_database::SourceDatabase;
 use tokio_postgres::types::{ToSql, Type};
 use transaction::{Mode, Open};
 use url::Url;
-pub(crate) use url::schema_of;
+pub use url::schema_of;
 
 use super::{
-    Backend, GuardedGroup, GuardedOutcome, IndexRow, OpenOptions, Reading, Scan, Skim, SqlOutput,
+    Backend, GuardedGroup, GuardedOutcome, IndexRow, OpenOptions, PayloadPage, Reading, Scan, SqlOutput,
     Transaction, async_trait,
 };
 use crate::{
     error::Result,
-    platform::{self, Caller},
+    platform::{self, Caller, Executor, Instant},
 };
 
 type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
 pub(crate) async fn connect(url: &str) -> Result<tokio_postgres::Client> {
-    Ok(Connector::new(&Url::parse(url)?)?.connect_shared(false).await?.client)
+    Ok(Connector::new(&Url::parse(url)?)?.connect(false).await?.client)
 }
 
 /// Reads a URL without connecting, and gives it back with another database.
@@ -96,7 +94,7 @@ impl PostgresBackend {
     {
         let pool = self.reads.clone();
         let calls = self.calls.clone();
-        platform::detached(platform::shared_runtime(), |caller| async move {
+        platform::run_for_caller(Executor::Io, |caller| async move {
             let attempt = move |session| attempt(calls.clone(), session, input.clone());
             pool.reconnecting(Instant::now(), &caller, attempt).await
         })
@@ -122,9 +120,9 @@ impl Backend for PostgresBackend {
         .await
     }
 
-    async fn skim(&self, after: u64, through: u64) -> Result<Option<Skim>> {
+    async fn read_payloads(&self, after: u64, through: u64) -> Result<Option<PayloadPage>> {
         self.reading((), move |calls, mut session, ()| async move {
-            calls.skim(&mut session, after, through).await.map(Some)
+            calls.payloads(&mut session, after, through).await.map(Some)
         })
         .await
     }
@@ -147,6 +145,10 @@ impl Backend for PostgresBackend {
             calls.index_rows(&mut session, after, limit).await
         })
         .await
+    }
+
+    fn needs_own_thread(&self) -> bool {
+        false
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {

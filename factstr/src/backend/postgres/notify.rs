@@ -11,7 +11,10 @@ use std::{
 use tokio::sync::{Mutex, watch};
 
 use super::{connection::Connection, connector::Connector, pool::Pool};
-use crate::{log::keys, platform};
+use crate::{
+    log::keys,
+    platform::{self, Executor},
+};
 
 const PAUSE: Duration = Duration::from_millis(10);
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
@@ -35,12 +38,12 @@ impl Notifier {
             let (due, mut changes) = watch::channel(());
             let pool = pool.clone();
             let sql = format!("SET LOCAL synchronous_commit = off; NOTIFY {}", self.channel);
-            platform::shared_runtime().spawn(async move {
+            platform::spawn(Executor::Io, async move {
                 while changes.changed().await.is_ok() {
                     if let Err(error) = async { pool.get().await?.run(&sql).await }.await {
                         tracing::debug!(%error, "could not notify; subscribers will find the events when they poll");
                     }
-                    tokio::time::sleep(PAUSE).await;
+                    platform::sleep(PAUSE).await;
                 }
             });
             due
@@ -54,7 +57,7 @@ impl Notifier {
         loop {
             let working = match listener.as_mut() {
                 Some(connection) => connection.notified.changed().await.is_ok(),
-                None => match self.connector.connect_shared(true).await {
+                None => match self.connector.connect(true).await {
                     Ok(connection) => listener
                         .insert(connection)
                         .client

@@ -1,9 +1,6 @@
 //! Lending connections, and waiting out a server that is away.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -17,14 +14,14 @@ use super::{
 use crate::{
     backend::idle::IdleConnections,
     error::{Error, ErrorKind, Result, closed},
-    platform::{self, Caller},
+    platform::{self, Caller, Instant},
 };
 
 /// What a pool's connections are for. Each purpose has a pool of its own, so that none waits for another.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
     Reads,
-    /// Transactions under the write lock. They run on the writer's thread, and so do their connections.
+    /// Transactions under the write lock.
     Appends,
     /// Transactions that run the user's code, and may be long.
     Handlers,
@@ -108,10 +105,7 @@ impl Pool {
         {
             return Err(error.clone());
         }
-        let connected = match self.0.purpose {
-            Purpose::Appends => self.0.connector.connect(true).await,
-            _ => self.0.connector.connect_shared(self.writes()).await,
-        };
+        let connected = self.0.connector.connect(self.writes()).await;
         *self.0.last_failure.lock() = connected.as_ref().err().map(|error| (Instant::now(), error.clone()));
         Ok(Session::new(connected?, loan))
     }

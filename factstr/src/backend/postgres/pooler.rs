@@ -1,75 +1,49 @@
 //! Telling a server from a pooler, behind which a prepared statement could be missing or be another client's.
 //!
 //! A server greets a client with the id of the process that serves it. A pooler has no such process, and makes an
-//! id up. The driver only shows that id in a request to cancel, so one is written to memory here.
+//! id up. The driver only shows that id in a request to cancel, so one is written to a pipe in memory here.
 
 use std::{
+    convert::Infallible,
     future::{Ready, ready},
-    io,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
 };
 
-use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio_postgres::{
-    Client,
-    tls::{ChannelBinding, TlsConnect, TlsStream},
-};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio_postgres::{Client, tls::TlsConnect};
+
+use super::cancel::WaitsForClose;
+
+/// The server's answer when it agrees to TLS.
+const ACCEPT_TLS: u8 = b'S';
 
 /// Whether the connection is known to keep one server session for its whole life. `serving` is the id of the
 /// process that has answered a query on it.
 pub(super) async fn is_direct(client: &Client, serving: i32) -> bool {
-    let wire = Wire::default();
-    let written = client.cancel_token().cancel_query_raw(wire.clone(), wire.clone()).await.is_ok();
+    let request = cancel_request(client).await.unwrap_or_default();
     // The request ends with the process id and a key, of four bytes each.
-    let named = wire.0.lock().last_chunk::<8>().is_some_and(|end| end.starts_with(&serving.to_be_bytes()));
-    written && named
+    request.last_chunk::<8>().is_some_and(|end| end.starts_with(&serving.to_be_bytes()))
 }
 
-/// Keeps what is written to it. It agrees to TLS, and then stands in for the encrypted stream too.
-#[derive(Clone, Default)]
-struct Wire(Arc<Mutex<Vec<u8>>>);
-
-impl AsyncRead for Wire {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        buffer.put_slice(&b"S"[..buffer.remaining().min(1)]);
-        Poll::Ready(Ok(()))
-    }
+/// What the driver would send to cancel a statement of this client.
+async fn cancel_request(client: &Client) -> Option<Vec<u8>> {
+    let (driver_end, mut our_end) = tokio::io::duplex(1024);
+    our_end.write_u8(ACCEPT_TLS).await.ok()?;
+    our_end.shutdown().await.ok()?;
+    client.cancel_token().cancel_query_raw(driver_end, SkipHandshake).await.ok()?;
+    let mut request = Vec::new();
+    our_end.read_to_end(&mut request).await.ok()?;
+    Some(request)
 }
 
-impl AsyncWrite for Wire {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.0.lock().extend_from_slice(bytes);
-        Poll::Ready(Ok(bytes.len()))
-    }
+/// The driver insists on TLS if the real connection has it. This leaves the pipe as it is.
+struct SkipHandshake;
 
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
+impl TlsConnect<DuplexStream> for SkipHandshake {
+    type Stream = WaitsForClose<DuplexStream>;
+    type Error = Infallible;
+    type Future = Ready<Result<Self::Stream, Infallible>>;
 
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl TlsStream for Wire {
-    fn channel_binding(&self) -> ChannelBinding {
-        ChannelBinding::none()
-    }
-}
-
-impl TlsConnect<Self> for Wire {
-    type Stream = Self;
-    type Error = io::Error;
-    type Future = Ready<io::Result<Self>>;
-
-    fn connect(self, _: Self) -> Self::Future {
-        ready(Ok(self))
+    fn connect(self, pipe: DuplexStream) -> Self::Future {
+        ready(Ok(WaitsForClose(pipe)))
     }
 }

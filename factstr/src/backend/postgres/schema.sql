@@ -133,9 +133,6 @@ BEGIN
 END $$;
 
 -- One page for each scan, from one snapshot. Scan 0 is the head, with the settings as its payload.
--- A scan of kind 0 reads the log, 1 a slice of `keys`, 2 a slice of `ids`. Loads are made of two special cases,
--- each served by one statement for all: 3 reads forwards under one key, but gives null for a payload beyond its
--- share of `max_bytes`; 4 gives one event without its payload.
 -- An index row whose event is missing gives a row of nulls, which the client reports.
 CREATE FUNCTION {schema}.factstr_read(
     kinds integer[], afters bigint[], throughs bigint[], backwards boolean[], limits bigint[], max_bytes bigint[],
@@ -147,6 +144,15 @@ CREATE FUNCTION {schema}.factstr_read(
 LANGUAGE plpgsql STABLE SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_memoize = off SET jit = off AS $$
 DECLARE
+    -- The kinds of scan. The second and third take a slice of `keys` or of `ids`.
+    whole_log CONSTANT integer := 0;
+    by_keys   CONSTANT integer := 1;
+    by_ids    CONSTANT integer := 2;
+    -- Loads are made of these two special cases, and one statement serves all the scans of each. The first gives
+    -- null for a payload beyond its share of `max_bytes`.
+    forwards_by_one_key CONSTANT integer := 3;
+    one_without_payload CONSTANT integer := 4;
+
     numbers bigint[];
     low     bigint;
     high    bigint;
@@ -158,44 +164,44 @@ BEGIN
     LEFT JOIN (SELECT e.sequence_number, e.event_id FROM factstr_events e ORDER BY 1 DESC LIMIT 1) last ON true;
     RETURN NEXT;
 
-    IF 3 = ANY(kinds) THEN
+    IF forwards_by_one_key = ANY(kinds) THEN
         RETURN QUERY
         SELECT s.at, i.sequence_number, e.commit_end, e.occurred_second, e.schema_version, e.event_id,
                e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata,
                CASE WHEN octet_length(e.payload) <= max_bytes[s.at] / limits[s.at] THEN e.payload END
-        FROM (SELECT unnest(array_positions(kinds, 3))) AS s(at)
+        FROM (SELECT unnest(array_positions(kinds, forwards_by_one_key))) AS s(at)
         CROSS JOIN LATERAL (
             SELECT i.sequence_number FROM factstr_index i
             WHERE i.key = keys[firsts[s.at]] AND i.sequence_number > afters[s.at] AND i.sequence_number <= throughs[s.at]
             ORDER BY 1 LIMIT limits[s.at]) i
         LEFT JOIN LATERAL (SELECT * FROM factstr_events e WHERE e.sequence_number = i.sequence_number OFFSET 0) e ON true;
     END IF;
-    IF 4 = ANY(kinds) THEN
+    IF one_without_payload = ANY(kinds) THEN
         RETURN QUERY
         SELECT s.at, p.sequence_number, p.commit_end, p.occurred_second, p.schema_version, p.event_id,
                p.occurred_nanosecond, p.event_type, p.idempotency_key, p.metadata, ''
-        FROM (SELECT unnest(array_positions(kinds, 4))) AS s(at),
+        FROM (SELECT unnest(array_positions(kinds, one_without_payload))) AS s(at),
              LATERAL (SELECT * FROM factstr_events e WHERE e.sequence_number = throughs[s.at] OFFSET 0) p;
     END IF;
 
     FOR s IN 1 .. cardinality(kinds) LOOP
-        CONTINUE WHEN kinds[s] > 2;
+        CONTINUE WHEN kinds[s] NOT IN (whole_log, by_keys, by_ids);
         low := afters[s];
         high := throughs[s];
         most := limits[s];
-        IF kinds[s] = 0 AND NOT backwards[s] THEN
+        IF kinds[s] = whole_log AND NOT backwards[s] THEN
             numbers := ARRAY(SELECT e.sequence_number FROM factstr_events e
                              WHERE e.sequence_number > low AND e.sequence_number <= high ORDER BY 1 LIMIT most);
-        ELSIF kinds[s] = 0 THEN
+        ELSIF kinds[s] = whole_log THEN
             numbers := ARRAY(SELECT e.sequence_number FROM factstr_events e
                              WHERE e.sequence_number > low AND e.sequence_number <= high ORDER BY 1 DESC LIMIT most);
-        ELSIF kinds[s] = 1 AND NOT backwards[s] THEN
+        ELSIF kinds[s] = by_keys AND NOT backwards[s] THEN
             numbers := ARRAY(SELECT DISTINCT found.sequence_number FROM unnest(keys[firsts[s]:lasts[s]]) AS k(key), LATERAL (
                                  SELECT i.sequence_number FROM factstr_index i
                                  WHERE i.key = k.key AND i.sequence_number > low AND i.sequence_number <= high
                                  ORDER BY 1 LIMIT most) found
                              ORDER BY 1 LIMIT most);
-        ELSIF kinds[s] = 1 THEN
+        ELSIF kinds[s] = by_keys THEN
             numbers := ARRAY(SELECT DISTINCT found.sequence_number FROM unnest(keys[firsts[s]:lasts[s]]) AS k(key), LATERAL (
                                  SELECT i.sequence_number FROM factstr_index i
                                  WHERE i.key = k.key AND i.sequence_number > low AND i.sequence_number <= high

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use tokio_postgres::{Row, types::Type};
@@ -12,7 +12,7 @@ use crate::{
     backend::{NeighbourEntry, TableChanges},
     error::Result,
     log::keys,
-    platform,
+    platform::{self, Instant},
 };
 
 /// How long a transaction waits for another that is changing tables. Going on after that only costs clarity: if

@@ -150,8 +150,12 @@ pub(super) fn with_database(url: &str, database: &str) -> Result<String> {
     Ok(format!("{}/{database}{mark}{}", parts.server, kept.join("&")))
 }
 
-/// The `schema` parameter.
-pub(crate) fn schema_of(url: &str) -> Result<Option<String>> {
+/// The value of a `postgres://` URL's parameter `schema`. Without one, a store is in the schema `factstr`.
+///
+/// # Errors
+///
+/// [`ErrorKind::InvalidInput`] if the URL is malformed.
+pub fn schema_of(url: &str) -> Result<Option<String>> {
     Ok(Parameters::read(&Parts::of(url)?)?.take("schema"))
 }
 

@@ -6,18 +6,21 @@
 //! not help there, since they go on without the lock if it is busy. So here one connection holds the write lock
 //! while a second one does the checkpoint.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rusqlite::Connection;
 
 use super::failure;
-use crate::error::Result;
+use crate::{
+    error::Result,
+    platform::{self, Instant},
+};
 
 /// The size at which the WAL is moved. A page that has changed many times by then is copied only once.
 pub(super) const WAL_BYTES: u64 = 16 << 20;
 
 /// How long writers wait for readers, for each [`WAL_BYTES`] that the WAL holds.
-const PATIENCE: Duration = Duration::from_secs(2);
+const READER_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 pub(super) struct Checkpointer {
@@ -30,8 +33,8 @@ pub(super) struct Checkpointer {
 struct Attempts {
     last: Progress,
     /// How long the last one waited for readers after it had moved everything.
-    linger: Duration,
-    /// After one has run out of patience, the size at which the next is due.
+    extra_wait: Duration,
+    /// After one has given up waiting, the size at which the next is due.
     retry_size: u64,
 }
 
@@ -69,27 +72,28 @@ impl Checkpointer {
         if wal_size < earlier.retry_size {
             return Ok(false);
         }
-        let patience = PATIENCE.saturating_mul((wal_size / WAL_BYTES) as u32).min(LONGEST_WAIT);
+        let longest_wait = READER_WAIT.saturating_mul((wal_size / WAL_BYTES) as u32).min(LONGEST_WAIT);
         let mut progress = self.move_frames()?;
         // A reader that has held the same place since the last attempt is not about to leave.
         let is_stuck = earlier.retry_size > 0 && progress.moved == earlier.last.moved;
         let started = Instant::now();
-        while !progress.is_complete() && !is_stuck && started.elapsed() < patience {
-            std::thread::sleep(Duration::from_millis(1));
+        while !progress.is_complete() && !is_stuck && started.elapsed() < longest_wait {
+            platform::block_for(Duration::from_millis(1));
             progress = self.move_frames()?;
         }
-        let mut linger = started.elapsed();
+        let mut extra_wait = started.elapsed();
         if earlier.last.is_complete() && earlier.last.in_wal > 0 && progress.in_wal > earlier.last.in_wal {
-            linger = linger.max(earlier.linger * 2).max(Duration::from_millis(1));
+            extra_wait = extra_wait.max(earlier.extra_wait * 2).max(Duration::from_millis(1));
         }
-        let gives_up = !progress.is_complete() || linger > patience;
+        let gives_up = !progress.is_complete() || extra_wait > longest_wait;
         let retry_size = if gives_up { wal_size + WAL_BYTES } else { 0 };
-        self.attempts = Some(Attempts { last: progress, linger: linger.min(patience), retry_size });
+        self.attempts =
+            Some(Attempts { last: progress, extra_wait: extra_wait.min(longest_wait), retry_size });
         if !gives_up {
             // Readers that began before the last frame was moved still keep the WAL from starting over, and SQLite
             // does not say when they are done. They get as long as those before them took, and twice as long each
             // time that proves too short.
-            std::thread::sleep(linger);
+            platform::block_for(extra_wait);
         }
         Ok(!gives_up)
     }

@@ -4,7 +4,7 @@ use std::{
     ops::{Deref, DerefMut},
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use rusqlite::{Connection, OpenFlags};
@@ -13,6 +13,7 @@ use super::{checkpoint::WAL_BYTES, failure, files::Files};
 use crate::{
     backend::idle::IdleConnections,
     error::{ErrorKind, Result},
+    platform::{self, Instant},
 };
 
 /// Each id that a commit touches costs it one page of the index, so small pages make small commits.
@@ -96,24 +97,28 @@ pub(super) fn run(connection: &Connection, sql: &str) -> Result<()> {
     connection.prepare_cached(sql).and_then(|mut statement| statement.execute([])).map(drop).map_err(failure)
 }
 
-/// Repeats `attempt` while another connection holds a lock. SQLite does not queue waiters, and a busy
-/// writer frees the lock for microseconds only, so the pauses are short and random. `waited` counts towards the timeout.
-pub(super) fn while_busy<T>(
+/// Repeats `attempt` while another connection holds a lock. `waited` counts towards the timeout.
+///
+/// SQLite does not queue waiters, and a busy writer frees the lock for microseconds only, so the pauses are short and
+/// random. After each one the thread is offered to other tasks, since one of them may be the holder of the lock.
+pub(super) async fn while_busy<T>(
+    connection: &mut Connection,
     timeout: Duration,
     waited: Duration,
-    mut attempt: impl FnMut() -> Result<T>,
+    attempt: impl Fn(&Connection) -> Result<T>,
 ) -> Result<T> {
     let start = Instant::now();
     loop {
-        match attempt() {
+        match attempt(connection) {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
                 if waited + start.elapsed() >= timeout {
                     return Err(error.context(format_args!("the write lock was not free within {timeout:?}")));
                 }
-                std::thread::sleep(Duration::from_micros(fastrand::u64(50..1000)));
+                platform::block_for(Duration::from_micros(platform::random().u64(50..1000)));
             }
             result => return result,
         }
+        platform::share_thread().await;
     }
 }
 

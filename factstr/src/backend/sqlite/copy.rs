@@ -4,10 +4,11 @@ use std::{fs, io, path::Path};
 
 use rusqlite::Connection;
 
-use super::{SqliteBackend, failure, files, off_the_workers};
+use super::{SqliteBackend, failure, files};
 use crate::{
     backend::{Backend, OpenOptions},
     error::{Error, ErrorKind, Result},
+    platform::{self, Executor},
 };
 
 /// Copies the store at `source`, with its checkpoints and your own tables, to the new file `target`.
@@ -36,14 +37,14 @@ pub async fn copy(source: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<
         return Err(ErrorKind::InvalidInput.error(format_args!("{taken:?} exists already; name a new file")));
     }
     let backend = SqliteBackend::open(source.as_ref(), &OpenOptions::default().create(false)).await?;
-    let partial = files::beside(&target, &format!(".{:08x}.partial", fastrand::u32(..)));
+    let partial = files::beside(&target, &format!(".{:08x}.partial", platform::random().u32(..)));
     let written = backend.with_reader({
         let partial = partial.clone();
         move |connection| write(connection, &partial)
     });
     let written = written.await;
     backend.close().await;
-    off_the_workers(move || {
+    platform::run_on(Executor::Blocking, async move {
         let failed = |error| Error::caused(ErrorKind::Storage, "the file system", error);
         let result = written.and_then(|()| publish(&partial, &target).map_err(failed));
         _ = fs::remove_file(&partial);

@@ -23,17 +23,15 @@ pub use copy::copy;
 use rusqlite::{Connection, ErrorCode, params};
 use serde_json::Value;
 use timestamps::TimestampSearch;
-use tokio::{
-    runtime::Handle,
-    sync::{OwnedSemaphorePermit, Semaphore},
-};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
-    Backend, IndexRow, OpenOptions, Reading, Scan, Skim, SqlOutput, Transaction, async_trait, columns::signed,
+    Backend, IndexRow, OpenOptions, PayloadPage, Reading, Scan, SqlOutput, Transaction, async_trait,
+    columns::signed,
 };
 use crate::{
     error::{Error, ErrorKind, Result, closed},
-    platform,
+    platform::{self, Executor},
 };
 
 /// The SQL that makes an empty file a store.
@@ -57,12 +55,12 @@ impl SqliteBackend {
     pub(super) async fn open(path: &Path, options: &OpenOptions) -> Result<Self> {
         let path = absolute(path)?;
         let options = options.clone();
-        off_the_workers(move || {
+        platform::run_on(Executor::Blocking, async move {
             let is_read_only = read_only::applies_to(&path);
             if is_read_only {
                 setup::recognise(&path, &options)?
             } else {
-                setup::prepare(&path, &options)?
+                setup::prepare(&path, &options).await?
             }
             Ok(Self {
                 readers: Pool::new(path.clone(), Access::Read, options.lock_timeout),
@@ -84,7 +82,7 @@ impl SqliteBackend {
         let read_only = self.read_only.clone();
         let lock_timeout = self.options.lock_timeout;
         let read = move |permit: OwnedSemaphorePermit| {
-            off_the_workers(move || {
+            platform::run_on(Executor::Blocking, async move {
                 let _permit = permit;
                 if let Some(path) = read_only {
                     return read_only::read(&path, lock_timeout, work);
@@ -99,7 +97,7 @@ impl SqliteBackend {
         if let Ok(permit) = reading.clone().try_acquire_owned() {
             return read(permit).await;
         }
-        platform::detached(Handle::current(), |caller| async move {
+        platform::run_for_caller(Executor::Caller, |caller| async move {
             let turn = async { reading.acquire_owned().await.map_err(|_| closed()) };
             read(caller.unless_gone(turn).await?).await
         })
@@ -111,10 +109,6 @@ impl SqliteBackend {
 /// for a `file:` URI.
 fn absolute(path: &Path) -> Result<PathBuf> {
     std::path::absolute(path).map_err(|error| Error::caused(ErrorKind::InvalidInput, "invalid path", error))
-}
-
-async fn off_the_workers<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(platform::interrupted)?
 }
 
 #[async_trait]
@@ -131,8 +125,8 @@ impl Backend for SqliteBackend {
         .await
     }
 
-    async fn skim(&self, after: u64, through: u64) -> Result<Option<Skim>> {
-        self.with_reader(move |connection| read::skim(connection, after, through).map_err(failure))
+    async fn read_payloads(&self, after: u64, through: u64) -> Result<Option<PayloadPage>> {
+        self.with_reader(move |connection| read::payloads(connection, after, through).map_err(failure))
             .await
             .map(Some)
     }
@@ -167,6 +161,10 @@ impl Backend for SqliteBackend {
         .await
     }
 
+    fn needs_own_thread(&self) -> bool {
+        false
+    }
+
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
         self.begin_after_waiting(Duration::ZERO).await
     }
@@ -177,12 +175,9 @@ impl Backend for SqliteBackend {
                 .error(format_args!("cannot write {path:?}: the file or its folder is read-only")));
         }
         let connection = self.writers.get()?;
-        Ok(Box::new(transaction::Immediate::begin(
-            connection,
-            &self.options,
-            waited,
-            self.timestamps.clone(),
-        )?))
+        Ok(Box::new(
+            transaction::Immediate::begin(connection, &self.options, waited, self.timestamps.clone()).await?,
+        ))
     }
 
     async fn allows_sortable_timestamps(&self) -> Result<bool> {

@@ -5,7 +5,7 @@ use super::failure;
 use crate::{
     Cursor, EventRecord,
     backend::{
-        Reading, Scan, Selection, Skim,
+        PayloadPage, Reading, Scan, Selection,
         columns::{Columns, signed, unreadable},
     },
     error::{ErrorKind, Result},
@@ -114,20 +114,20 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
     }))
 }
 
-pub(super) fn skim(connection: &Connection, after: u64, through: u64) -> rusqlite::Result<Skim> {
+pub(super) fn payloads(connection: &Connection, after: u64, through: u64) -> rusqlite::Result<PayloadPage> {
     let sql = "SELECT sequence_number, event_type, schema_version, payload FROM factstr_events \
                WHERE sequence_number > ? AND sequence_number <= ? ORDER BY sequence_number";
     let mut statement = connection.prepare_cached(sql)?;
-    let mut skim = Skim::new(after);
+    let mut page = PayloadPage::new(after);
+    // A damaged row ends the page, and the read of whole records that follows reports it.
     let mut push = |row: &Row<'_>| {
-        let cell = |column| row.get_ref(column).ok();
-        let event_type = cell(1)?.as_str().ok()?;
-        let payload = cell(3)?.as_str().ok()?;
-        skim.push(cell(0)?.as_i64().ok()?, event_type, cell(2)?.as_i64().ok()?, payload)
+        let number = |column| row.get_ref(column).ok()?.as_i64().ok();
+        let text = |column| row.get_ref(column).ok()?.as_str().ok();
+        Some(page.push(number(0)?.try_into().ok()?, text(1)?, number(2)?.try_into().ok()?, text(3)?))
     };
     let mut rows = statement.query([signed(after), signed(through)])?;
-    while rows.next()?.and_then(&mut push).is_some() {}
-    Ok(skim)
+    while rows.next()?.and_then(&mut push) == Some(true) {}
+    Ok(page)
 }
 
 fn record(row: &Row<'_>) -> rusqlite::Result<Result<EventRecord>> {

@@ -17,7 +17,7 @@ use crate::{
 /// "FSTR", for tools such as `file`. A store is recognised by its tables, since a SQL dump drops this.
 const APPLICATION_ID: i32 = 0x4653_5452;
 
-pub(super) fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
+pub(super) async fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
     let place = format!("{path:?}");
     if !options.create && !path.exists() {
         return Err(missing(&place));
@@ -38,20 +38,21 @@ pub(super) fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
     Files::check_other_stores(path)?;
     let had_wal = files::beside(&files::real_path(path), "-wal").exists();
 
-    let connection =
+    let mut connection =
         connection::connect(path, OpenFlags::SQLITE_OPEN_CREATE, options.lock_timeout).map_err(opening)?;
     // Closing would move a WAL into its file, and the file may turn out to be someone else's.
     if had_wal {
         files::leave_wal_alone(&connection);
     }
-    connection::while_busy(options.lock_timeout, Duration::ZERO, || {
-        let exists = contents(&connection).map_err(opening)?.is_store(&place)?;
+    connection::while_busy(&mut connection, options.lock_timeout, Duration::ZERO, |connection| {
+        let exists = contents(connection).map_err(opening)?.is_store(&place)?;
         if !exists && !options.create {
             return Err(missing(&place));
         }
-        use_wal(&connection).map_err(opening)?;
-        if exists { Ok(()) } else { create(&connection, &place) }
+        use_wal(connection).map_err(opening)?;
+        if exists { Ok(()) } else { create(connection, &place) }
     })
+    .await
 }
 
 /// Checks that a file which cannot be written is a store.

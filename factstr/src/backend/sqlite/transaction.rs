@@ -1,6 +1,6 @@
 use std::{
     sync::{Arc, LazyLock},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use rusqlite::{Connection, ErrorCode, Params, ffi::SQLITE_IOERR_WRITE, params, params_from_iter};
@@ -19,6 +19,7 @@ use crate::{
         columns::{metadata_text, signed},
     },
     error::{ErrorKind, Result},
+    platform::Instant,
 };
 
 const INSERT_EVENT: &str = "INSERT INTO factstr_events (sequence_number, event_id, occurred_second, occurred_nanosecond, \
@@ -29,7 +30,7 @@ const ROWS_PER_STATEMENT: usize = 32;
 static INSERT_ROWS: LazyLock<String> =
     LazyLock::new(|| INSERT_ROW.to_owned() + &", (?, ?)".repeat(ROWS_PER_STATEMENT - 1));
 
-/// A `BEGIN IMMEDIATE` transaction. Its methods block, on the store's writer thread.
+/// A `BEGIN IMMEDIATE` transaction. Its methods block the thread of the store's writer.
 pub(super) struct Immediate {
     connection: Pooled,
     /// How long a statement of the user's may take.
@@ -39,19 +40,15 @@ pub(super) struct Immediate {
 
 impl Immediate {
     /// Takes the write lock for a caller who has `waited` already, and does a checkpoint first if one is due.
-    pub(super) fn begin(
-        connection: Pooled,
+    pub(super) async fn begin(
+        mut connection: Pooled,
         options: &OpenOptions,
         waited: Duration,
         timestamps: Arc<TimestampSearch>,
     ) -> Result<Self> {
         let started = Instant::now();
-        let lock = |waited| {
-            connection::while_busy(options.lock_timeout, waited, || {
-                connection::run(&connection, "BEGIN IMMEDIATE")
-            })
-        };
-        lock(waited)?;
+        let lock = |connection: &Connection| connection::run(connection, "BEGIN IMMEDIATE");
+        connection::while_busy(&mut connection, options.lock_timeout, waited, lock).await?;
         let waited = waited + started.elapsed();
         let files = connection.files();
         let wal_size = files.checked_wal_size()?;
@@ -59,7 +56,7 @@ impl Immediate {
         // The commits are safe in the WAL, so a checkpoint that fails, as on a full disk, stops no transaction.
         if is_moved.inspect_err(|error| tracing::warn!(%error, "a checkpoint failed")).unwrap_or(false) {
             connection::run(&connection, "ROLLBACK")?;
-            lock(waited)?;
+            connection::while_busy(&mut connection, options.lock_timeout, waited, lock).await?;
         }
         Ok(Self { connection, sql_timeout: options.sql_timeout, timestamps })
     }

@@ -1,10 +1,7 @@
 //! The user's own statements, with JSON values going in and coming out.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-// Newer versions of rusqlite step through a `Batch` with this trait, older ones with a method.
-#[allow(unused_imports)]
-use fallible_iterator::FallibleIterator as _;
 use rusqlite::{
     Batch, Connection, ErrorCode,
     types::{Value as Cell, ValueRef},
@@ -15,7 +12,12 @@ use crate::{
     BoxError,
     backend::{SqlOutput, sql_text},
     error::{Blame, Error, ErrorKind, Result},
+    platform::Instant,
 };
+
+// Newer versions of rusqlite step through a `Batch` with this trait, older ones with a method.
+#[allow(unused_imports)]
+use fallible_iterator::FallibleIterator as _;
 
 pub(super) fn run(
     connection: &mut Connection,

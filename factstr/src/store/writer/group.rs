@@ -1,25 +1,22 @@
-//! Seeing a group of appends through: the quick way, the locked way, again, or one by one.
-
-use std::time::Instant;
+//! Storing a group of appends under the write lock, with retries, and one by one if the group as a whole fails.
 
 use tracing::Instrument;
 
-use super::{guarded, lock_wait::LockWait, locked, pending::Pending};
+use super::{lock_wait::LockWait, locked, pending::PendingAppend};
 use crate::{
     error::{Error, ErrorKind},
-    store::{Core, tx::Tx},
+    platform::Instant,
+    store::{Core, retry, tx::Tx},
 };
 
 /// How many transactions a group gets when connections keep failing.
 const ATTEMPTS: u32 = 5;
 
 /// Answers every append of the group. `held` is a locked transaction to use first.
-pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option<Tx>, wait: &mut LockWait) {
+pub(super) async fn write(core: &Core, group: Vec<PendingAppend>, mut held: Option<Tx>, wait: &mut LockWait) {
     let span = tracing::debug_span!("commit", appends = group.len());
     let work = async {
-        if held.is_none() {
-            group = guarded::write(core, group, wait).await;
-        }
+        // The groups that are still to be stored, each with the number of its attempt. The last one goes first.
         let mut stack = vec![(group, 1)];
         while let Some((mut group, attempt)) = stack.pop().filter(|(group, _)| !group.is_empty()) {
             let tx = match held.take() {
@@ -35,10 +32,12 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option
                 }
             };
             match locked::write(core, tx, &mut group).await {
-                Ok(verdicts) => group
-                    .into_iter()
-                    .zip(verdicts)
-                    .for_each(|(pending, verdict)| pending.answer(core, verdict)),
+                Ok(results) => {
+                    group.into_iter().zip(results).for_each(|(pending, result)| pending.answer(core, result))
+                }
+                Err(error) if retry::pause_if_overtaken(&core.config, &error, first_call(&group)).await => {
+                    stack.push((group, attempt))
+                }
                 Err(error)
                     if attempt < ATTEMPTS
                         && matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) =>
@@ -56,13 +55,17 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, mut held: Option
     work.instrument(span).await;
 }
 
-pub(super) fn first_call(group: &[Pending]) -> Instant {
+pub(super) fn first_call(group: &[PendingAppend]) -> Instant {
     group.iter().map(|pending| pending.append.called_at).min().unwrap_or_else(Instant::now)
 }
 
 /// The backend has waited for the lock for as long as the group's oldest append may. That one fails, with those that
 /// are nearly as old. The others have time left, and are returned.
-fn abandon_the_longest_waiting(group: Vec<Pending>, error: &Error, wait: &mut LockWait) -> Vec<Pending> {
+fn abandon_the_longest_waiting(
+    group: Vec<PendingAppend>,
+    error: &Error,
+    wait: &mut LockWait,
+) -> Vec<PendingAppend> {
     let limit = wait.waited(first_call(&group)).mul_f64(0.95);
     let (expired, rest) = group.into_iter().partition(|pending| {
         error.kind() != ErrorKind::Unavailable
@@ -73,6 +76,6 @@ fn abandon_the_longest_waiting(group: Vec<Pending>, error: &Error, wait: &mut Lo
     rest
 }
 
-fn abandon(group: Vec<Pending>, error: &Error) {
+fn abandon(group: Vec<PendingAppend>, error: &Error) {
     group.into_iter().for_each(|pending| pending.abandon(error.clone()));
 }

@@ -1,25 +1,32 @@
-//! The one-round-trip path: conditions turned into guards that the backend checks against its index.
+//! Storing appends in one request. Their conditions become guards, which the backend checks against its index.
+
+use tracing::Instrument;
 
 use super::{
-    accepted::Accepted,
+    accepted::AcceptedAppends,
     lock_wait::LockWait,
-    pending::{Outcome, Pending, Prepared},
+    pending::{Appended, PendingAppend},
 };
 use crate::{
     Cursor,
     backend::{Guard, GuardedGroup, Requirement},
     error::ErrorKind,
     log::Matcher,
-    store::{Core, settings::Settings},
+    store::{Core, PreparedAppend, settings::Settings},
 };
 
 /// Stores and answers as many leading appends as it can, and returns the rest.
-pub(super) async fn write(core: &Core, mut group: Vec<Pending>, wait: &mut LockWait) -> Vec<Pending> {
-    if !core.backend.prefers_guarded_appends() || !core.inline.read().is_empty() {
+pub(super) async fn write(
+    core: &Core,
+    mut group: Vec<PendingAppend>,
+    wait: &mut LockWait,
+) -> Vec<PendingAppend> {
+    if !core.backend.prefers_guarded_appends() || !core.participants.read().is_empty() {
         return group;
     }
-    let Some((request, count)) = plan(core, &group, wait) else { return group };
-    match core.backend.append_guarded(&request).await {
+    let Some((request, count)) = request_for(core, &group, wait) else { return group };
+    let span = tracing::debug_span!("commit", appends = count);
+    match core.backend.append_guarded(&request).instrument(span).await {
         Ok(outcome) => {
             wait.end();
             let mut head = outcome.head_before;
@@ -28,9 +35,9 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, wait: &mut LockW
             while let Some(pending) =
                 rest.next_if(|pending| head + pending.append.records.len() as u64 <= end)
             {
-                let records = pending.append.placed(head);
+                let records = pending.append.numbered_after(head);
                 head += records.len() as u64;
-                pending.answer(core, Ok(Outcome::Stored(records)));
+                pending.answer(core, Ok(Appended::Stored(records)));
             }
             return rest.collect();
         }
@@ -46,18 +53,18 @@ pub(super) async fn write(core: &Core, mut group: Vec<Pending>, wait: &mut LockW
     group
 }
 
-/// The request for the leading appends that guards can settle, and their number.
-fn plan(core: &Core, group: &[Pending], wait: &mut LockWait) -> Option<(GuardedGroup, usize)> {
-    let settings = core.last_settings();
+/// The request for the leading appends that guards can check, and their number.
+fn request_for(core: &Core, group: &[PendingAppend], wait: &mut LockWait) -> Option<(GuardedGroup, usize)> {
+    let settings = core.settings.last();
     let rules = match &settings.catalog {
         Some(registration) => Some(core.known_rules(registration)?),
         None => None,
     };
-    let mut accepted = Accepted::new(&settings, 0);
+    let mut accepted = AcceptedAppends::new(&settings, 0);
     let mut guards = Vec::new();
     let mut count = 0;
-    for Pending { append, .. } in group {
-        let records_before = accepted.head;
+    for PendingAppend { append, .. } in group {
+        let records_before = accepted.head();
         let Some(requirements) = requirements(append, &settings, &mut accepted) else { break };
         // The catalog known here may be out of date, so a refusal is left to the locked path.
         let refused = rules
@@ -76,27 +83,27 @@ fn plan(core: &Core, group: &[Pending], wait: &mut LockWait) -> Option<(GuardedG
 }
 
 fn requirements(
-    append: &Prepared,
+    append: &PreparedAppend,
     settings: &Settings,
-    earlier: &mut Accepted<'_>,
+    earlier: &mut AcceptedAppends<'_>,
 ) -> Option<Vec<Requirement>> {
     if append.sql.is_some() || append.ids_may_repeat {
         return None;
     }
-    let conditions = append.conditions.iter().map(|condition| (&*condition.matcher, condition.known_through));
+    let conditions = append.conditions.iter().map(|condition| (&*condition.matcher, condition.known_until));
     let checks: Vec<(&Matcher, Option<Cursor>)> =
         conditions.chain(append.repeat_of.as_deref().map(|key| (key, Some(Cursor::BEGINNING)))).collect();
     let mut requirements = Vec::new();
-    for (matcher, known_through) in checks {
-        let known_through = known_through?;
+    for (matcher, known_until) in checks {
+        let known_until = known_until?;
         if !matches!(earlier.last_match(matcher), Ok(None)) {
             return None;
         }
-        let sequence_number = known_through.sequence_number();
+        let sequence_number = known_until.sequence_number();
         if sequence_number > 0 {
-            requirements.push(Requirement::Holds(known_through));
+            requirements.push(Requirement::Holds(known_until));
         }
-        match matcher.plan(|field| settings.is_complete(field)).keys {
+        match matcher.index_lookup(|field| settings.is_complete(field)).keys {
             Some(keys) => requirements
                 .extend(keys.into_iter().map(|key| Requirement::KeyUnusedAfter { key, sequence_number })),
             None => requirements.push(Requirement::NothingAfter(sequence_number)),

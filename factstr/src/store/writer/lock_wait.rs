@@ -1,14 +1,16 @@
 //! How long callers have been kept from the write lock, so that each one's timeout counts from its own call.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::{
     error::Result,
+    platform::Instant,
     store::{Core, tx::Tx},
 };
 
-/// Time behind this store's own transactions does not count, since that queue is moving.
-#[derive(Default)]
+/// Only the time for which another process holds the lock counts. Waiting behind this store's own transactions does
+/// not, since that queue is moving.
+#[derive(Clone, Copy, Default)]
 pub(super) struct LockWait {
     /// When the writer first asked for the lock that it has not got since.
     blocked_since: Option<Instant>,

@@ -1,34 +1,36 @@
-//! One transaction under the write lock: judge each append in order, store those that pass, commit.
+//! One transaction under the write lock: check each append in order, store those that pass, commit.
 
 use std::collections::HashMap;
 
 use uuid::Uuid;
 
 use super::{
-    accepted::Accepted,
-    pending::{Outcome, Pending, Prepared},
+    accepted::AcceptedAppends,
+    pending::{Appended, PendingAppend},
 };
 use crate::{
     Conflict, EventRecord, Sql,
     error::{ErrorKind, Result},
+    platform,
     store::{
-        Core,
+        Core, PreparedAppend,
         catalog::Rules,
         entries::Space,
+        paged_read::{self, PagedRead},
         read::find_records,
-        tx::{Source, Tx},
-        walk::{self, Walk},
+        source::Source,
+        tx::Tx,
     },
 };
 
 /// Its one entry is written for the sake of the write, and never read.
 const WRITER: Space = Space("writer");
 
-/// One verdict for each append, all durable; or an error, after which none of them counts.
-pub(super) async fn write(core: &Core, tx: Tx, group: &mut [Pending]) -> Result<Vec<Result<Outcome>>> {
+/// One result for each append, all durable; or an error, after which none of them counts.
+pub(super) async fn write(core: &Core, tx: Tx, group: &mut [PendingAppend]) -> Result<Vec<Result<Appended>>> {
     let work = store(core, &tx, group).await;
     let stored: Vec<bool> =
-        work.iter().flatten().map(|verdict| matches!(verdict, Ok(Outcome::Stored(_)))).collect();
+        work.iter().flatten().map(|result| matches!(result, Ok(Appended::Stored(_)))).collect();
     tx.finish(work).await.inspect_err(|error| {
         if error.kind() == ErrorKind::OutcomeUnknown {
             group.iter_mut().zip(stored).for_each(|(pending, stored)| pending.in_doubt |= stored);
@@ -36,10 +38,13 @@ pub(super) async fn write(core: &Core, tx: Tx, group: &mut [Pending]) -> Result<
     })
 }
 
-async fn store(core: &Core, tx: &Tx, group: &[Pending]) -> Result<Vec<Result<Outcome>>> {
-    let source = Source::new(core, Some(tx));
-    let last =
-        walk::last_matches(source, group.iter().flat_map(|pending| walks(&pending.append)).collect()).await?;
+async fn store(core: &Core, tx: &Tx, group: &[PendingAppend]) -> Result<Vec<Result<Appended>>> {
+    let source = Source::within(core, tx);
+    let last = paged_read::last_matches(
+        source,
+        group.iter().flat_map(|pending| reads_for(&pending.append)).collect(),
+    )
+    .await?;
     let doubtful = group.iter().filter(|pending| pending.in_doubt || pending.append.ids_may_repeat);
     let ids: Vec<Uuid> =
         doubtful.flat_map(|pending| &pending.append.records).map(|record| record.event_id).collect();
@@ -47,61 +52,66 @@ async fn store(core: &Core, tx: &Tx, group: &[Pending]) -> Result<Vec<Result<Out
         find_records(source, &ids).await?.into_iter().map(|record| (record.event_id, record)).collect();
     let rules = core.rules(tx, &last.settings).await?;
 
-    let mut judge = Judge {
-        accepted: Accepted::new(&last.settings, last.head.sequence_number()),
+    let mut group_check = GroupCheck {
+        accepted: AcceptedAppends::new(&last.settings, last.head.sequence_number()),
         taken,
         rules: rules.as_deref(),
     };
     let mut found = last.found.into_iter();
-    let verdicts: Vec<_> = group.iter().map(|pending| judge.judge(pending, &mut found)).collect();
+    let results: Vec<_> = group.iter().map(|pending| group_check.check(pending, &mut found)).collect();
 
-    let (records, rows) = judge.accepted.into_parts();
+    let (records, rows) = group_check.accepted.into_parts();
     if records.is_empty() {
         // A commit whose fsync failed can still be in SQLite's WAL, and one that is visible on PostgreSQL may not
         // have reached a synchronous standby. A write overwrites the first and waits for the second.
         if group.iter().any(|pending| pending.in_doubt) {
-            WRITER.set(tx, "settled", &Uuid::now_v7()).await?;
+            WRITER.set(tx, "settled", &platform::new_uuid()).await?;
         }
-        return Ok(verdicts);
+        return Ok(results);
     }
     tx.get().await?.insert(&records, &rows).await?;
-    let inline = core.inline.read().clone();
-    for work in inline {
-        work.apply(core, tx, &records).await?;
+    let participants = core.participants.read().clone();
+    for participant in participants {
+        participant.apply(core, tx, &records).await?;
     }
     // An append with SQL is alone in its group, so these records are its own.
     if let Some(work) = group.first().and_then(|pending| pending.append.sql.as_ref()?.lock().take()) {
-        Sql::lend(core, tx, "the append's SQL", |sql| work(sql, records)).await?;
+        Sql::run_user_code(core, tx, "the append's SQL", |sql| work(sql, records)).await?;
     }
-    Ok(verdicts)
+    Ok(results)
 }
 
 /// What must be looked up for an append: its idempotency key, then each condition.
-fn walks(append: &Prepared) -> Vec<Walk> {
-    let conditions = append
-        .conditions
-        .iter()
-        .map(|condition| Walk::from(condition.matcher.clone(), condition.known_through.unwrap_or_default()));
-    append.repeat_of.iter().map(|key| Walk::forwards(key.clone(), 0)).chain(conditions).collect()
+fn reads_for(append: &PreparedAppend) -> Vec<PagedRead> {
+    let conditions = append.conditions.iter().map(|condition| {
+        PagedRead::from(condition.matcher.clone(), condition.known_until.unwrap_or_default())
+    });
+    append.repeat_of.iter().map(|key| PagedRead::forwards(key.clone(), 0)).chain(conditions).collect()
 }
 
-struct Judge<'a> {
-    accepted: Accepted<'a>,
+/// Checks the appends of a group in order, each against the log and against those before it.
+struct GroupCheck<'a> {
+    accepted: AcceptedAppends<'a>,
     /// The events that hold ids which the group wants.
     taken: HashMap<Uuid, EventRecord>,
     rules: Option<&'a Rules>,
 }
 
+/// The last stored event that a matcher accepts.
 type Found = Result<Option<EventRecord>>;
 
-impl<'a> Judge<'a> {
-    fn judge(&mut self, pending: &'a Pending, found: &mut impl Iterator<Item = Found>) -> Result<Outcome> {
+impl GroupCheck<'_> {
+    fn check(
+        &mut self,
+        pending: &PendingAppend,
+        found: &mut impl Iterator<Item = Found>,
+    ) -> Result<Appended> {
         let append = &pending.append;
         let earlier_commit = append.repeat_of.as_ref().and_then(|key| Some((key, found.next()?)));
         let versions: Vec<Found> = found.take(append.conditions.len()).collect();
 
         if let Some(head) = self.stored_after(append).filter(|_| pending.in_doubt) {
-            return Ok(Outcome::Stored(append.placed(head)));
+            return Ok(Appended::Stored(append.numbered_after(head)));
         }
         if append.sql.as_ref().is_some_and(|work| work.lock().is_none()) {
             return Err(ErrorKind::Unavailable
@@ -110,7 +120,7 @@ impl<'a> Judge<'a> {
         if let Some((key, stored)) = earlier_commit
             && let Some(first) = stored?.or(self.accepted.last_match(key)?)
         {
-            return Ok(Outcome::Repeats(Box::new(first)));
+            return Ok(Appended::Repeats(Box::new(first)));
         }
         if let Some(rules) = self.rules.filter(|_| !append.is_history) {
             append.records.iter().try_for_each(|record| rules.check(record))?;
@@ -121,7 +131,7 @@ impl<'a> Judge<'a> {
                 .last_match(&condition.matcher)?
                 .or(stored?)
                 .map(|record| record.sequence_number);
-            let actual = newest.or(condition.known_through.and(condition.expected));
+            let actual = newest.or(condition.known_until.and(condition.expected));
             if actual != condition.expected {
                 let conflict = Conflict {
                     condition_index: at,
@@ -131,16 +141,16 @@ impl<'a> Judge<'a> {
                 return Err(conflict.into());
             }
         }
-        let records = append.placed(self.accepted.head);
+        let records = append.numbered_after(self.accepted.head());
         if append.ids_may_repeat {
             self.take_ids(&records)?;
         }
         self.accepted.push(append)?;
-        Ok(Outcome::Stored(records))
+        Ok(Appended::Stored(records))
     }
 
     /// The head that the append followed, if the log holds it.
-    fn stored_after(&self, append: &Prepared) -> Option<u64> {
+    fn stored_after(&self, append: &PreparedAppend) -> Option<u64> {
         let first = append.records.first()?;
         self.taken
             .get(&first.event_id)

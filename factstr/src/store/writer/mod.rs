@@ -1,7 +1,7 @@
 //! The one writer of a store.
 //!
-//! It has a thread and a runtime of its own. So it owns every locked transaction, and neither a dropped
-//! future nor a busy application runtime can leave the lock held; and SQLite may block it freely.
+//! It is a task that owns every transaction under the write lock, and it never runs on the application's runtime. So
+//! neither a dropped future nor a busy application can leave the lock held.
 
 mod accepted;
 mod group;
@@ -10,96 +10,74 @@ mod lock_wait;
 mod locked;
 mod pending;
 mod queue;
+mod task;
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    thread::ThreadId,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 use lock_wait::LockWait;
-use pending::Pending;
-pub(crate) use pending::{Outcome, Prepared, SqlWork};
+pub(super) use pending::Appended;
+use pending::PendingAppend;
 pub(super) use queue::Priority;
-use queue::{Job, Message, Place, Queue, Work};
+use queue::{Ending, Job, Message, Queue, QueueEntry};
 use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
 
-use super::{Core, tx::Tx, user_code};
+use super::{Core, PreparedAppend, tx::Tx};
 use crate::{
     EventRecord,
     backend::async_trait,
     error::{Error, ErrorKind, Result, closed},
+    platform::{self, Instant},
 };
 
-/// How long the lock is kept for a reservation.
-const RESERVATION: Duration = Duration::from_millis(100);
+/// How long the writer keeps a [`HeldLock`] for an append that does not come.
+const LONGEST_HOLD: Duration = Duration::from_millis(100);
 
-/// Work that joins the transaction of every append.
+/// Work that joins the transaction of every append, such as an inline read model.
 #[async_trait]
-pub(crate) trait Inline: Send + Sync {
+pub(crate) trait AppendParticipant: Send + Sync {
     /// The records are inserted already. An error undoes the transaction.
     async fn apply(&self, core: &Core, tx: &Tx, records: &[EventRecord]) -> Result<()>;
 }
 
-pub(crate) struct Writer {
+pub(super) struct Writer {
     core: Arc<Core>,
     queue: Arc<Queue>,
-    /// The store was closed, and not only dropped, so the backend is to be closed too.
-    closes_backend: Arc<AtomicBool>,
-    thread: ThreadId,
-    /// Closes when the thread is done.
-    alive: tokio::sync::watch::Receiver<()>,
+    /// Cancelled when the writer's task has ended.
+    stopped: CancellationToken,
 }
 
-/// The write lock, held for one append that is still being decided.
-pub(crate) struct Reservation {
-    append: oneshot::Sender<Pending>,
+/// The write lock, held for one append that is still being decided. Dropping it frees the lock.
+pub(crate) struct HeldLock {
+    append: oneshot::Sender<PendingAppend>,
 }
 
 impl Writer {
     pub(super) fn start(core: Arc<Core>) -> Result<Self> {
-        let failed = |error| Error::caused(ErrorKind::Storage, "cannot start the store's writer", error);
         let queue = Arc::new(Queue::default());
-        let closes_backend = Arc::new(AtomicBool::new(false));
-        let (running, alive) = tokio::sync::watch::channel(());
-        let life = serve(core.clone(), queue.clone(), closes_backend.clone());
-        let served = queue.clone();
-        let thread = std::thread::Builder::new().name("factstr-writer".into()).spawn(move || {
-            match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-                Ok(runtime) => runtime.block_on(life),
-                Err(error) => tracing::error!(%error, "cannot start the store's writer"),
-            }
-            served.abandon();
-            drop(running);
-        });
-        Ok(Self { core, queue, closes_backend, thread: thread.map_err(failed)?.thread().id(), alive })
-    }
-
-    pub(super) fn is_current_thread(&self) -> bool {
-        std::thread::current().id() == self.thread
+        let stopped = task::start(core.clone(), queue.clone())?;
+        Ok(Self { core, queue, stopped })
     }
 
     pub(super) async fn append(
         &self,
-        prepared: Prepared,
-        reservation: Option<Reservation>,
-    ) -> Result<Outcome> {
-        let (pending, answer) = Pending::new(prepared);
-        let unplaced = match reservation {
-            Some(reservation) => reservation.append.send(pending).err(),
+        prepared: PreparedAppend,
+        held_lock: Option<HeldLock>,
+    ) -> Result<Appended> {
+        let (pending, answer) = PendingAppend::new(prepared);
+        // If the writer has stopped holding the lock, the append comes back and is queued as usual.
+        let to_queue = match held_lock {
+            Some(held_lock) => held_lock.append.send(pending).err(),
             None => Some(pending),
         };
-        let _place = unplaced
+        let _entry = to_queue
             .map(|pending| self.queue.push(Message::Append(pending), Priority::Normal))
             .transpose()?;
         answer.await.unwrap_or_else(|_| Err(unanswered()))
     }
 
-    /// Runs work in a locked transaction.
+    /// Runs work in a transaction under the write lock.
     pub(super) async fn transact<T, F>(
         &self,
         priority: Priority,
@@ -110,16 +88,16 @@ impl Writer {
         F: Future<Output = Result<T>> + Send + 'static,
     {
         let (reply, answer) = oneshot::channel();
-        let _place =
+        let _entry =
             self.queue_job(priority, |tx| async { _ = reply.send(async { tx?.run(work).await }.await) })?;
         answer.await.unwrap_or_else(|_| Err(unanswered()))
     }
 
-    /// Takes the write lock for a moment and reads under it, so that an append decided on that cannot conflict.
-    pub(crate) async fn reserve<T, F>(
+    /// See [`Store::hold_write_lock`](crate::Store::hold_write_lock).
+    pub(super) async fn hold_lock<T, F>(
         &self,
         read: impl FnOnce(Tx) -> F + Send + 'static,
-    ) -> Option<(Reservation, T)>
+    ) -> Option<(HeldLock, T)>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
@@ -129,16 +107,15 @@ impl Writer {
         let job = |tx: Result<Tx>| async move {
             let Ok(tx) = tx else { return };
             let (append, mut decided) = oneshot::channel();
-            _ = grant.send(read(tx.clone()).await.ok().map(|found| (Reservation { append }, found)));
-            let pending = tokio::time::timeout(RESERVATION, &mut decided).await.ok().and_then(Result::ok);
-            // After this, a latecomer gets its append back and queues it as usual.
+            _ = grant.send(read(tx.clone()).await.ok().map(|found| (HeldLock { append }, found)));
+            let pending = platform::timeout(LONGEST_HOLD, &mut decided).await.and_then(Result::ok);
             decided.close();
             match pending.or_else(|| decided.try_recv().ok()) {
                 Some(pending) => group::write(&core, vec![pending], Some(tx), &mut LockWait::default()).await,
                 None => _ = tx.finish::<()>(Err(closed())).await,
             }
         };
-        let _place = self.queue_job(Priority::Normal, job).ok()?;
+        let _entry = self.queue_job(Priority::Normal, job).ok()?;
         granted.await.ok()?
     }
 
@@ -146,7 +123,7 @@ impl Writer {
         &self,
         priority: Priority,
         job: impl FnOnce(Result<Tx>) -> F + Send + 'static,
-    ) -> Result<Place<'_>>
+    ) -> Result<QueueEntry<'_>>
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -155,43 +132,21 @@ impl Writer {
     }
 
     /// Makes the writer finish what is queued, close the backend and stop.
-    pub(super) fn refuse_more(&self) {
-        self.closes_backend.store(true, Ordering::Release);
-        self.queue.close();
+    pub(super) fn close(&self) {
+        self.queue.end(Ending::Closed);
     }
 
-    /// As [`refuse_more`](Self::refuse_more), and waits until the writer has stopped.
-    pub(super) async fn drain(&self) {
-        self.refuse_more();
-        _ = self.alive.clone().changed().await;
+    pub(super) async fn stopped(&self) {
+        self.stopped.cancelled().await;
     }
 }
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.queue.close();
+        self.queue.end(Ending::Dropped);
     }
 }
 
 fn unanswered() -> Error {
     ErrorKind::OutcomeUnknown.error("the backend panicked; the commit may or may not be stored")
-}
-
-async fn serve(core: Arc<Core>, queue: Arc<Queue>, closes_backend: Arc<AtomicBool>) {
-    let mut wait = LockWait::default();
-    while let Some(work) = queue.next().await {
-        let work = async {
-            match work {
-                Work::Group(group) => group::write(&core, group, None, &mut wait).await,
-                Work::Job(job) => (job.run)(wait.begin(&core, job.called_at).await).await,
-            }
-        };
-        if let Err(error) = user_code::run("the backend", work).await {
-            tracing::error!(%error, "the writer goes on");
-        }
-    }
-    if closes_backend.load(Ordering::Acquire) {
-        core.closed.store(true, Ordering::Release);
-        core.backend.close().await;
-    }
 }

@@ -1,14 +1,15 @@
 //! The work that waits for the writer.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::collections::BTreeMap;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::pending::Pending;
+use super::pending::PendingAppend;
 use crate::{
     error::{Result, closed},
+    platform::Instant,
     store::tx::Tx,
 };
 
@@ -17,7 +18,7 @@ const GROUP_APPENDS: usize = 1024;
 const GROUP_BYTES: usize = 8 << 20;
 
 pub(super) enum Message {
-    Append(Pending),
+    Append(PendingAppend),
     Job(Job),
 }
 
@@ -30,7 +31,7 @@ pub(super) struct Job {
 
 /// What the writer does next.
 pub(super) enum Work {
-    Group(Vec<Pending>),
+    Group(Vec<PendingAppend>),
     Job(Job),
 }
 
@@ -39,6 +40,15 @@ pub(in crate::store) enum Priority {
     /// The renewal of a lease, which would expire behind a row of slow handlers.
     Urgent,
     Normal,
+}
+
+/// Why a queue takes no more messages.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Ending {
+    /// The store was closed, so the backend is to be closed too.
+    Closed,
+    /// The last clone of the store was dropped. Others may still use the backend.
+    Dropped,
 }
 
 /// Messages are served in the order of their tickets.
@@ -55,16 +65,16 @@ pub(super) struct Queue {
 struct State {
     messages: BTreeMap<Ticket, Message>,
     tickets_given: u64,
-    is_closed: bool,
+    ending: Option<Ending>,
 }
 
 /// A message's place in the queue. Dropping it withdraws the message, unless the writer has taken that already.
-pub(super) struct Place<'a> {
+pub(super) struct QueueEntry<'a> {
     queue: &'a Queue,
     ticket: Ticket,
 }
 
-impl Drop for Place<'_> {
+impl Drop for QueueEntry<'_> {
     fn drop(&mut self) {
         // The message is dropped after the lock is free, since it can hold the user's values.
         let withdrawn = self.queue.state.lock().messages.remove(&self.ticket);
@@ -73,9 +83,9 @@ impl Drop for Place<'_> {
 }
 
 impl Queue {
-    pub(super) fn push(&self, message: Message, priority: Priority) -> Result<Place<'_>> {
+    pub(super) fn push(&self, message: Message, priority: Priority) -> Result<QueueEntry<'_>> {
         let mut state = self.state.lock();
-        if state.is_closed {
+        if state.ending.is_some() {
             return Err(closed());
         }
         state.tickets_given += 1;
@@ -83,32 +93,31 @@ impl Queue {
         state.messages.insert(ticket, message);
         drop(state);
         self.changed.notify_one();
-        Ok(Place { queue: self, ticket })
+        Ok(QueueEntry { queue: self, ticket })
     }
 
     /// Refuses further messages. Those that are waiting are still served.
-    pub(super) fn close(&self) {
-        self.state.lock().is_closed = true;
+    pub(super) fn end(&self, ending: Ending) {
+        self.state.lock().ending.get_or_insert(ending);
         self.changed.notify_one();
     }
 
-    /// Closes the queue and drops what is in it, for a writer that cannot serve it.
+    /// Ends the queue and drops what is in it, for a writer that cannot serve it.
     pub(super) fn abandon(&self) {
-        self.close();
+        self.end(Ending::Dropped);
         let messages = std::mem::take(&mut self.state.lock().messages);
         drop(messages);
     }
 
-    /// The next work; `None` once the queue is closed and empty.
-    pub(super) async fn next(&self) -> Option<Work> {
+    /// The next work, or the ending once the queue has one and is empty.
+    pub(super) async fn next(&self) -> Result<Work, Ending> {
         loop {
             {
                 let mut state = self.state.lock();
                 match state.messages.pop_first() {
-                    Some((_, Message::Append(first))) => return Some(Work::Group(state.gather(first))),
-                    Some((_, Message::Job(job))) => return Some(Work::Job(job)),
-                    None if state.is_closed => return None,
-                    None => {}
+                    Some((_, Message::Append(first))) => return Ok(Work::Group(state.gather(first))),
+                    Some((_, Message::Job(job))) => return Ok(Work::Job(job)),
+                    None => state.ending.map_or(Ok(()), Err)?,
                 }
             }
             self.changed.notified().await;
@@ -118,7 +127,7 @@ impl Queue {
 
 impl State {
     /// Takes the appends that are waiting behind `first`, without waiting for more.
-    fn gather(&mut self, first: Pending) -> Vec<Pending> {
+    fn gather(&mut self, first: PendingAppend) -> Vec<PendingAppend> {
         let is_alone = first.has_sql();
         let mut bytes = first.append.bytes;
         let mut group = vec![first];

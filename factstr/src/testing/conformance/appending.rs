@@ -3,7 +3,7 @@
 use futures_util::future::{join, join_all, try_join_all};
 use serde_json::json;
 
-use super::{Outcome, Rig, checks, event, having};
+use super::{CheckResult, Rig, checks, event, having};
 use crate::{Append, ErrorKind, EventQuery, NewEvent, Store, Uuid, error::Result};
 
 checks![
@@ -21,7 +21,7 @@ fn actual_version<T: std::fmt::Debug>(result: Result<T>) -> Option<Option<u64>> 
     result.err()?.conflict().map(|conflict| conflict.actual_context_version)
 }
 
-async fn a_condition_holds_only_at_exactly_its_version(rig: &Rig) -> Outcome {
+async fn a_condition_holds_only_at_exactly_its_version(rig: &Rig) -> CheckResult {
     rig.store.add_index("id").await?;
     for id in [1, 1, 2] {
         rig.store.append(event("noted", json!({"id": id}))).await?;
@@ -47,7 +47,7 @@ async fn a_condition_holds_only_at_exactly_its_version(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn a_condition_sees_what_another_writer_appended_after_the_read(rig: &Rig) -> Outcome {
+async fn a_condition_sees_what_another_writer_appended_after_the_read(rig: &Rig) -> CheckResult {
     rig.store.add_index("id").await?;
     let queries = [
         having(json!({"id": 1})),
@@ -68,7 +68,7 @@ async fn a_condition_sees_what_another_writer_appended_after_the_read(rig: &Rig)
     Ok(())
 }
 
-async fn each_append_of_a_group_is_judged_alone_and_in_order(rig: &Rig) -> Outcome {
+async fn each_append_of_a_group_is_judged_alone_and_in_order(rig: &Rig) -> CheckResult {
     rig.store.add_index("id").await?;
     let claim = |id: u32| {
         rig.store.append_with(
@@ -84,7 +84,7 @@ async fn each_append_of_a_group_is_judged_alone_and_in_order(rig: &Rig) -> Outco
     Ok(())
 }
 
-async fn racing_writers_fill_a_capacity_exactly(rig: &Rig) -> Outcome {
+async fn racing_writers_fill_a_capacity_exactly(rig: &Rig) -> CheckResult {
     async fn book(store: &Store) -> Result<()> {
         let seats = EventQuery::for_event_types(["booked"]);
         loop {
@@ -103,7 +103,7 @@ async fn racing_writers_fill_a_capacity_exactly(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn an_idempotency_key_commits_once(rig: &Rig) -> Outcome {
+async fn an_idempotency_key_commits_once(rig: &Rig) -> CheckResult {
     let keyed = |cents: u32| {
         Append::new([event("paid", json!(cents)), event("thanked", json!({}))].concat()).idempotency_key("k")
     };
@@ -119,7 +119,7 @@ async fn an_idempotency_key_commits_once(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn an_event_id_is_stored_once(rig: &Rig) -> Outcome {
+async fn an_event_id_is_stored_once(rig: &Rig) -> CheckResult {
     let with_id = || [NewEvent::new("noted", json!({})).with_event_id(Uuid::from_u128(7))];
     rig.store.append(with_id()).await?;
     assert_eq!(
@@ -130,7 +130,7 @@ async fn an_event_id_is_stored_once(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn a_writer_learns_of_a_field_that_another_declared(rig: &Rig) -> Outcome {
+async fn a_writer_learns_of_a_field_that_another_declared(rig: &Rig) -> CheckResult {
     rig.other.append(event("noted", json!({"id": 1.0}))).await?;
     rig.store.add_index("id").await?;
     rig.other.append(event("noted", json!({"id": 1}))).await?;
@@ -139,7 +139,7 @@ async fn a_writer_learns_of_a_field_that_another_declared(rig: &Rig) -> Outcome 
     Ok(())
 }
 
-async fn long_results_come_whole_across_pages(rig: &Rig) -> Outcome {
+async fn long_results_come_whole_across_pages(rig: &Rig) -> CheckResult {
     let filler = |number: u64| if number.is_multiple_of(1000) { "x".repeat(3 << 20) } else { String::new() };
     rig.store
         .append((1..=3000).map(|number| {

@@ -6,10 +6,12 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Outcome, Rig, checks};
+use super::{CheckResult, Rig, checks};
 use crate::{
-    Event, EventRecord, JsonSchema, PruneOptions, ReactorOptions, ResetTo, Store, projection, reactor,
-    store::entries::Space,
+    Event, EventRecord, JsonSchema, PruneOptions, ReactorOptions, ResetTo, Store,
+    domain::state::state_type::StateId,
+    platform, projection, reactor,
+    store::{entries::Space, transactions::Purpose},
 };
 
 checks![
@@ -49,12 +51,12 @@ impl Ticks {
 }
 
 /// Appends an event and waits until the recorder has got there.
-async fn tick(rig: &Rig) -> Outcome {
+async fn tick(rig: &Rig) -> CheckResult {
     let last = rig.other.append_events(Ticked {}).await?.last_sequence_number;
     Ok(rig.other.wait_for_subscriber("recorder", last, PATIENCE).await?)
 }
 
-async fn a_checkpoint_resumes_in_another_store(rig: &Rig) -> Outcome {
+async fn a_checkpoint_resumes_in_another_store(rig: &Rig) -> CheckResult {
     let seen = Recorder::default();
     for store in [&rig.store, &rig.other] {
         rig.store.append_events(Ticked {}).await?;
@@ -69,23 +71,23 @@ async fn a_checkpoint_resumes_in_another_store(rig: &Rig) -> Outcome {
 }
 
 /// The fence of a lease rests on this.
-async fn two_transactions_never_change_one_entry_at_once(rig: &Rig) -> Outcome {
+async fn two_transactions_never_change_one_entry_at_once(rig: &Rig) -> CheckResult {
     const COUNTERS: Space = Space("conformance");
     let increment = |store: &Store| {
         let store = store.clone();
         let work = |tx| async move {
             let count = COUNTERS.lock::<u32>(&tx, "count").await?.unwrap_or(0);
-            tokio::time::sleep(Duration::from_millis(2)).await;
+            platform::sleep(Duration::from_millis(2)).await;
             COUNTERS.set(&tx, "count", &(count + 1)).await
         };
-        async move { store.unlocked(work).await }
+        async move { store.transact(Purpose::Handler, work).await }
     };
     try_join_all([&rig.store, &rig.other].repeat(10).into_iter().map(increment)).await?;
     assert_eq!(COUNTERS.get::<u32>(&rig.store, "count").await?, Some(20));
     Ok(())
 }
 
-async fn one_store_holds_a_lease_until_it_lets_go(rig: &Rig) -> Outcome {
+async fn one_store_holds_a_lease_until_it_lets_go(rig: &Rig) -> CheckResult {
     let first = Recorder::default();
     let second = Recorder::default();
     let options = ReactorOptions::new().lease_duration(PATIENCE);
@@ -99,11 +101,11 @@ async fn one_store_holds_a_lease_until_it_lets_go(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn a_snapshot_is_stored_read_and_pruned(rig: &Rig) -> Outcome {
+async fn a_snapshot_is_stored_read_and_pruned(rig: &Rig) -> CheckResult {
     rig.store.append_events([Ticked {}, Ticked {}]).await?;
     rig.store.save_snapshot::<Ticks>(()).await?;
     rig.store.append_events(Ticked {}).await?;
-    let restored = rig.other.current(&[crate::domain::load::target::<Ticks>(())?]).await?.remove(0);
+    let restored = rig.other.current_states(&[StateId::of::<Ticks>(&())?]).await?.remove(0);
     assert_eq!((restored.saved_version, crate::Loaded::<Ticks>::of(&restored).count), (2, 3));
     assert_eq!(rig.other.prune_snapshots(PruneOptions::all()).await?, 1);
     assert_eq!(rig.store.snapshots().await?, []);

@@ -55,7 +55,7 @@ pub async fn failures(mut empty_backend: impl AsyncFnMut() -> Arc<dyn Backend>) 
     failures
 }
 
-async fn attempt(backend: Arc<dyn Backend>, body: Body) -> Outcome {
+async fn attempt(backend: Arc<dyn Backend>, body: Body) -> CheckResult {
     let open = || Store::builder().poll_interval(Duration::from_millis(10)).open_backend(backend.clone());
     let rig = Rig { store: open().await?, other: open().await?, backend };
     let outcome = tokio::time::timeout(TIME_LIMIT, user_code::run("the check", body(&rig))).await;
@@ -71,8 +71,8 @@ struct Rig {
     other: Store,
 }
 
-type Outcome = Result<(), BoxError>;
-type Body = fn(&Rig) -> BoxFuture<'_, Outcome>;
+type CheckResult = Result<(), BoxError>;
+type Body = fn(&Rig) -> BoxFuture<'_, CheckResult>;
 
 /// Lists a module's checks under their names.
 macro_rules! checks {

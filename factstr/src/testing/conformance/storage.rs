@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Outcome, Rig, checks};
+use super::{CheckResult, Rig, checks};
 use crate::{
     Cursor, EventRecord, Metadata, Payload, Timestamp, Uuid,
     backend::{IndexRow, Scan, Selection},
@@ -31,20 +31,20 @@ fn row(key: i64, sequence_number: u64) -> IndexRow {
     IndexRow { key, sequence_number }
 }
 
-async fn store(rig: &Rig, records: &[EventRecord], rows: &[IndexRow]) -> Outcome {
+async fn store(rig: &Rig, records: &[EventRecord], rows: &[IndexRow]) -> CheckResult {
     let mut transaction = rig.backend.begin().await?;
     transaction.insert(records, rows).await?;
     Ok(transaction.commit().await?)
 }
 
-async fn a_new_backend_is_empty(rig: &Rig) -> Outcome {
+async fn a_new_backend_is_empty(rig: &Rig) -> CheckResult {
     let reading = rig.backend.read(&[Scan::new(Selection::All)]).await?;
     assert_eq!((reading.head, &*reading.settings, reading.pages), (Cursor::BEGINNING, "", vec![vec![]]));
     assert_eq!(rig.backend.index_rows(IndexRow::START, 10).await?, []);
     Ok(())
 }
 
-async fn records_come_back_exactly(rig: &Rig) -> Outcome {
+async fn records_come_back_exactly(rig: &Rig) -> CheckResult {
     let texts = [
         r#"{"b" : 1.0, "a\u0000":"\u0000 é 🎉"}"#,
         "340282366920938463463374607431768211455",
@@ -75,7 +75,7 @@ async fn records_come_back_exactly(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn scans_select_order_and_limit(rig: &Rig) -> Outcome {
+async fn scans_select_order_and_limit(rig: &Rig) -> CheckResult {
     let records: Vec<_> = (1..=40).map(record).collect();
     let multiples = |key: i64, of: u64| {
         (1..=40).filter(move |number| number % of == 0).map(move |number| row(key, number))
@@ -121,7 +121,7 @@ async fn scans_select_order_and_limit(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn index_rows_form_an_ordered_set(rig: &Rig) -> Outcome {
+async fn index_rows_form_an_ordered_set(rig: &Rig) -> CheckResult {
     store(rig, &[record(1), record(2)], &[row(5, 2), row(-5, 1), row(5, 1)]).await?;
     store(rig, &[], &[row(5, 1), row(i64::MIN, 2)]).await?;
     assert_eq!(rig.backend.index_rows(IndexRow::START, 3).await?, [row(i64::MIN, 2), row(-5, 1), row(5, 1)]);
@@ -132,7 +132,7 @@ async fn index_rows_form_an_ordered_set(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn entries_form_an_ordered_map_for_each_space(rig: &Rig) -> Outcome {
+async fn entries_form_an_ordered_map_for_each_space(rig: &Rig) -> CheckResult {
     let mut transaction = rig.backend.begin().await?;
     for (space, key, value) in
         [("s", "a", Some("old")), ("s", "é", Some("3")), ("s", "B'%", Some("1")), ("t", "a", Some("4"))]
@@ -155,7 +155,7 @@ async fn entries_form_an_ordered_map_for_each_space(rig: &Rig) -> Outcome {
     Ok(())
 }
 
-async fn a_transaction_sees_its_own_changes_and_leaves_none_unless_committed(rig: &Rig) -> Outcome {
+async fn a_transaction_sees_its_own_changes_and_leaves_none_unless_committed(rig: &Rig) -> CheckResult {
     store(rig, &[record(1)], &[row(1, 1)]).await?;
     for explicit in [false, true] {
         let mut transaction = rig.backend.begin().await?;

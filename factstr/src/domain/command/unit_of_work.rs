@@ -1,0 +1,269 @@
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, hash_map::Entry},
+    fmt,
+};
+
+use super::{execute::Execution, repeat};
+use crate::{
+    AsId, Command, CommandError, CommandOptions, Conflict, EventRecord, Executed, Loaded, NewEvent, State,
+    Store,
+    domain::state::{
+        cached::CachedState,
+        state_type::{StateId, StateKey, StateType},
+    },
+    error::{ErrorKind, Result},
+    log::KeyIndex,
+};
+
+/// Several commands, each seeing the events of those before it, that commit together or not at all.
+///
+/// Nothing is written or locked until [`commit`](Self::commit), which checks every state that was read.
+/// After a conflict, begin a new unit and stage the commands again. Dropping a unit discards it.
+///
+/// ```
+/// # include!("../../../doc_fixture.rs");
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let store = Store::open("memory:").await?;
+/// let mut work = store.unit_of_work();
+/// work.execute(Deposit { account_id: "a-1".into(), cents: 500 }).await?;
+/// work.execute(Withdraw { account_id: "a-1".into(), cents: 200 }).await?;
+/// assert_eq!(work.commit().await?.last_sequence_number(), Some(2));
+/// # Ok(()) }
+/// ```
+#[must_use = "nothing is written until `commit`"]
+pub struct UnitOfWork {
+    store: Store,
+    options: CommandOptions,
+    /// Each state that the unit has used, as it was read, and with the staged events folded in.
+    read: Vec<CachedState>,
+    staged: Vec<CachedState>,
+    /// Where each state is in those two lists.
+    state_indexes: HashMap<StateKey, usize>,
+    state_types: Vec<&'static StateType>,
+    events: Vec<NewEvent>,
+    /// The staged events as records, with an index over them.
+    records: Vec<EventRecord>,
+    key_index: KeyIndex,
+    /// The commit that already has the idempotency key.
+    earlier: Option<Earlier>,
+}
+
+/// The commit that a unit repeats, and how well the commands that were offered since account for it.
+struct Earlier {
+    executed: Executed,
+    /// The indexes of its records that one of those commands could have written.
+    explained: BTreeSet<usize>,
+    /// One of those commands could have written none of them.
+    has_unmatched_command: bool,
+}
+
+impl Store {
+    /// Begins staging commands for one commit.
+    pub fn unit_of_work(&self) -> UnitOfWork {
+        self.unit_of_work_with(CommandOptions::new())
+    }
+
+    /// As [`unit_of_work`](Self::unit_of_work), with options for the whole commit. An expected version is the
+    /// first command's, and the retry policy is not used. If the idempotency key has been used, staging does
+    /// nothing and the commit returns the earlier result, or [`ErrorKind::IdempotencyMismatch`] if that is for other
+    /// commands or ids.
+    pub fn unit_of_work_with(&self, options: CommandOptions) -> UnitOfWork {
+        UnitOfWork {
+            store: self.clone(),
+            options,
+            state_indexes: HashMap::new(),
+            state_types: Vec::new(),
+            read: Vec::new(),
+            staged: Vec::new(),
+            events: Vec::new(),
+            records: Vec::new(),
+            key_index: KeyIndex::default(),
+            earlier: None,
+        }
+    }
+}
+
+impl UnitOfWork {
+    /// Decides a command and stages its events. If it fails, the events staged before it stay.
+    pub async fn execute<C: Command>(&mut self, command: C) -> Result<(), CommandError<C::Error>> {
+        if self.earlier.is_some() || self.read.is_empty() && self.is_repeat().await? {
+            return Ok(self.compare_with_earlier(&command).await?);
+        }
+        match self.stage(&command).await {
+            Err(_) if self.is_repeat().await? => Ok(self.compare_with_earlier(&command).await?),
+            Err(error @ (CommandError::Rejected(_) | CommandError::WrongVersion(_))) => {
+                self.confirm().await.map_err(Into::into).and(Err(error))
+            }
+            result => result,
+        }
+    }
+
+    /// A state with the staged events folded in. The commit will depend on it too.
+    pub async fn load<S: State>(&mut self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
+        let states = self.staged_states(&[StateId::of::<S>(&id)?]).await?;
+        Ok(Loaded::of(&states[0]))
+    }
+
+    /// Commits the staged events if none of the states has changed.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Conflict`] if one has: begin a new unit and stage the commands again. Otherwise those of
+    /// [`Store::append_with`].
+    pub async fn commit(mut self) -> Result<Executed> {
+        let executed = match &self.earlier {
+            Some(earlier) => earlier.executed.clone(),
+            None if self.events.is_empty() => {
+                self.confirm().await?;
+                self.store.earlier_result(&self.options).await?.unwrap_or_default()
+            }
+            None => {
+                let append = self.options.append(std::mem::take(&mut self.events));
+                let prepared = self
+                    .store
+                    .prepare(append, self.read.iter().map(CachedState::condition).collect())
+                    .await?;
+                Executed::of(self.store.commit_prepared(prepared, None).await?, &self.options)
+            }
+        };
+        if executed.is_repeat() && !self.could_have_written(executed.records())? {
+            return Err(repeat::mismatch(&self.options, executed.records()));
+        }
+        Ok(executed)
+    }
+
+    async fn compare_with_earlier<C: Command>(&mut self, command: &C) -> Result<()> {
+        let Some(earlier) = &mut self.earlier else { return Ok(()) };
+        let needed = self.store.states_needed_by(command)?;
+        let execution = Execution { store: &self.store, command, needed: &needed, options: &self.options };
+        let own = execution.own_records(earlier.executed.records()).await?;
+        earlier.has_unmatched_command |= own.is_empty();
+        earlier.explained.extend(own);
+        Ok(())
+    }
+
+    /// Whether the commit that has the unit's idempotency key can be this unit's.
+    fn could_have_written(&self, commit: &[EventRecord]) -> Result<bool> {
+        let states = self.read.iter().zip(&self.staged);
+        let changed: Vec<_> =
+            states.filter(|(read, staged)| staged.version > read.version).map(|(read, _)| read).collect();
+        // The key was taken while events were staged, and those show what another copy of this unit would have written.
+        if !changed.is_empty() {
+            return repeat::touches_any(changed, commit);
+        }
+        // A command may have written nothing the first time, and the caller may offer fewer now.
+        Ok(self
+            .earlier
+            .as_ref()
+            .is_none_or(|earlier| !earlier.has_unmatched_command || earlier.explained.len() == commit.len()))
+    }
+
+    async fn stage<C: Command>(&mut self, command: &C) -> Result<(), CommandError<C::Error>> {
+        let needed = self.store.states_needed_by(command)?;
+        let states = self.staged_states(&needed.ids).await?;
+        let execution = Execution { store: &self.store, command, needed: &needed, options: &self.options };
+        let events = execution.decide(&states).await?;
+        let records = events.iter().map(NewEvent::to_unstored_record).collect::<Result<Vec<_>>>()?;
+        execution.check_own_id(&states, &records)?;
+        for (index, state) in self.states_after(&records)? {
+            self.staged[index] = state;
+        }
+        self.events.extend(events);
+        self.records.extend(records);
+        self.options.expected_version = None;
+        Ok(())
+    }
+
+    /// Copies of the staged states that have one of the records' ids, by their index, with the records folded in.
+    fn states_after(&self, records: &[EventRecord]) -> Result<BTreeMap<usize, CachedState>> {
+        let mut changed = BTreeMap::new();
+        for record in records {
+            let ids = self.state_types.iter().flat_map(|state_type| state_type.ids_in(record));
+            let indexes: BTreeSet<usize> =
+                ids.filter_map(|id| self.state_indexes.get(&id.key()).copied()).collect();
+            for index in indexes {
+                fold_staged(changed.entry(index).or_insert_with(|| self.staged[index].clone()), [record])?;
+            }
+        }
+        Ok(changed)
+    }
+
+    /// The states with the staged events folded in. Those that the unit has not used yet are read first.
+    async fn staged_states(&mut self, ids: &[StateId]) -> Result<Vec<CachedState>> {
+        let new: Vec<_> =
+            ids.iter().filter(|id| !self.state_indexes.contains_key(&id.key())).cloned().collect();
+        if !new.is_empty() {
+            for read in self.store.current_states(&new).await? {
+                self.add_state(read)?;
+            }
+        }
+        Ok(ids.iter().map(|id| self.staged[self.state_indexes[&id.key()]].clone()).collect())
+    }
+
+    fn add_state(&mut self, read: CachedState) -> Result<()> {
+        let mut staged = read.clone();
+        let own = self.key_index.matches(&self.records, &read.matcher)?;
+        fold_staged(&mut staged, own.into_iter().map(|index| &self.records[index]))?;
+        let state_type = read.id.state_type;
+        if self.state_types.iter().all(|known| (known.type_id)() != (state_type.type_id)()) {
+            self.state_types.push(state_type);
+        }
+        // One list of ids can name a state twice.
+        if let Entry::Vacant(entry) = self.state_indexes.entry(read.id.key()) {
+            entry.insert(self.read.len());
+            self.read.push(read);
+            self.staged.push(staged);
+        }
+        Ok(())
+    }
+
+    /// Fails unless all the states are still as they were read.
+    async fn confirm(&self) -> Result<()> {
+        let mut now = self.read.clone();
+        if !self.store.catch_up(self.store.source(), &mut now).await? {
+            return Ok(());
+        }
+        let mut versions = self
+            .read
+            .iter()
+            .zip(&now)
+            .map(|(read, now)| (read.context_version, now.context_version))
+            .enumerate();
+        Err(match versions.find(|(_, (read, now))| read != now) {
+            Some((condition, (read, now))) => Conflict {
+                condition_index: condition,
+                expected_context_version: read,
+                actual_context_version: now,
+            }
+            .into(),
+            None => ErrorKind::Diverged.error("the log was replaced during the unit of work"),
+        })
+    }
+
+    async fn is_repeat(&mut self) -> Result<bool> {
+        let executed = self.store.earlier_result(&self.options).await?;
+        self.earlier = executed.map(|executed| Earlier {
+            executed,
+            explained: BTreeSet::new(),
+            has_unmatched_command: false,
+        });
+        Ok(self.earlier.is_some())
+    }
+}
+
+/// Staged events have no sequence numbers yet, so the context version stays as it was read.
+fn fold_staged<'a>(
+    state: &mut CachedState,
+    records: impl IntoIterator<Item = &'a EventRecord>,
+) -> Result<()> {
+    let context_version = state.context_version;
+    state.fold(records)?;
+    state.context_version = context_version;
+    Ok(())
+}
+
+impl fmt::Debug for UnitOfWork {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("UnitOfWork").field("events", &self.events).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,44 @@
+//! This layer's settings, and what it remembers for each store.
+
+use super::{
+    command::{queue::IdQueues, services::Services},
+    event::registry::Registry,
+    load::{cache::Cache, indexing::IndexedStates},
+    snapshot::Fingerprints,
+};
+use crate::RetryPolicy;
+
+/// This layer's share of the builder's settings. The builder's methods describe them.
+pub(crate) struct DomainConfig {
+    pub(crate) services: Services,
+    pub(crate) cache_capacity: usize,
+    pub(crate) retry: RetryPolicy,
+}
+
+impl Default for DomainConfig {
+    fn default() -> Self {
+        Self { services: Services::default(), cache_capacity: 10_000, retry: RetryPolicy::default() }
+    }
+}
+
+pub(crate) struct DomainLayer {
+    pub(super) config: DomainConfig,
+    pub(crate) registry: Registry,
+    pub(super) cache: Cache,
+    pub(super) indexed_states: IndexedStates,
+    pub(super) fingerprints: Fingerprints,
+    pub(super) queues: IdQueues,
+}
+
+impl DomainLayer {
+    pub(crate) fn new(config: DomainConfig) -> Self {
+        Self {
+            registry: Registry::default(),
+            cache: Cache::new(config.cache_capacity),
+            indexed_states: IndexedStates::default(),
+            fingerprints: Fingerprints::default(),
+            queues: IdQueues::default(),
+            config,
+        }
+    }
+}

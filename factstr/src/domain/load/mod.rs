@@ -1,0 +1,161 @@
+//! Loading states, now or as they were.
+
+pub(super) mod cache;
+mod catch_up;
+pub(super) mod indexing;
+
+use std::{any::Any, ops::Deref, sync::Arc};
+
+use tracing::Instrument;
+
+use super::{
+    snapshot,
+    state::{cached::CachedState, state_type::StateId},
+};
+use crate::{
+    AsId, Draft, EventRecord, Recorded, State, Store, Timestamp, error::Result, store::paged_read::PagedReads,
+};
+
+/// A state with its version. It dereferences to the state.
+///
+/// It gains no methods in later releases, since they would hide the state's own. Any addition will be an
+/// associated function.
+#[derive(Debug, Clone)]
+pub struct Loaded<S> {
+    state: Arc<S>,
+    version: u64,
+    context_version: Option<u64>,
+}
+
+impl<S: State> Loaded<S> {
+    pub(crate) fn of(cached: &CachedState) -> Self {
+        let value: Arc<dyn Any + Send + Sync> = cached.value.clone();
+        let state = value.downcast().unwrap_or_else(|_| unreachable!("a state is filed under its own type"));
+        Self { state, version: cached.version, context_version: cached.context_version }
+    }
+
+    /// How many events the state has; 0 if it is the default. This is what
+    /// [`expected_version`](crate::CommandOptions::expected_version) takes.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// The sequence number of its last event, for a raw condition on [`State::query_for`].
+    pub fn context_version(&self) -> Option<u64> {
+        self.context_version
+    }
+
+    /// The state itself, cloned if the cache holds it too.
+    pub fn into_inner(self) -> S {
+        Arc::unwrap_or_clone(self.state)
+    }
+}
+
+impl<S> Deref for Loaded<S> {
+    type Target = S;
+
+    fn deref(&self) -> &S {
+        &self.state
+    }
+}
+
+/// A moment in the past, for [`Store::load_as_of`]. A [`Timestamp`] converts into it. A `u64` does not,
+/// so that a [version](Loaded::version) cannot pass for a sequence number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AsOf {
+    /// Up to and including this sequence number.
+    SequenceNumber(u64),
+    /// Up to the state's first event that occurred after this time. So the result is a state that really
+    /// existed, even where times are out of order.
+    Time(Timestamp),
+}
+
+impl From<Timestamp> for AsOf {
+    fn from(time: Timestamp) -> Self {
+        Self::Time(time)
+    }
+}
+
+impl Store {
+    /// The current state of one id: its default, at version 0, if it has no events. A projection without an
+    /// id takes `()`.
+    ///
+    /// # Errors
+    ///
+    /// - [`Decode`](crate::ErrorKind::Decode) if a stored event does not fit its type.
+    /// - [`Panicked`](crate::ErrorKind::Panicked) if an `#[apply]` method panics.
+    /// - [`Definition`](crate::ErrorKind::Definition) if two types share a stored name, or the id is neither a
+    ///   string nor a number.
+    /// - [`Unavailable`](crate::ErrorKind::Unavailable) if the database cannot be reached. Trying again is safe.
+    pub async fn load<S: State>(&self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
+        Ok(self.load_states(&[StateId::of::<S>(&id)?]).await?.remove(0))
+    }
+
+    /// The current states of several ids, in their order and all as of one sequence number.
+    pub async fn load_many<S: State>(
+        &self,
+        ids: impl IntoIterator<Item: AsId<S::Id>>,
+    ) -> Result<Vec<Loaded<S>>> {
+        let ids = ids.into_iter().map(|id| StateId::of::<S>(&id)).collect::<Result<Vec<_>>>()?;
+        self.load_states(&ids).await
+    }
+
+    async fn load_states<S: State>(&self, ids: &[StateId]) -> Result<Vec<Loaded<S>>> {
+        let span = tracing::debug_span!("load", state = S::TYPE.name, ids = ids.len());
+        Ok(self.current_states(ids).instrument(span).await?.iter().map(Loaded::of).collect())
+    }
+
+    /// The state as it was at a sequence number or a time, replayed from its first event.
+    pub async fn load_as_of<S: State>(
+        &self,
+        id: impl AsId<S::Id>,
+        moment: impl Into<AsOf>,
+    ) -> Result<Loaded<S>> {
+        Ok(Loaded::of(&self.state_as_of(StateId::of::<S>(&id)?, moment.into()).await?))
+    }
+
+    pub(super) async fn state_as_of(&self, id: StateId, moment: AsOf) -> Result<CachedState> {
+        let mut state = self.empty_state(id).await?;
+        let mut reads = PagedReads::new(vec![state.unread_events()]);
+        let happened = |record: &&EventRecord| match moment {
+            AsOf::SequenceNumber(last) => record.sequence_number <= last,
+            AsOf::Time(time) => record.occurred_at <= time,
+        };
+        while let Some(page) = reads.next_page(self.source()).await? {
+            let count = page.iter().take_while(happened).count();
+            state.fold(&page[..count])?;
+            if count < page.len() {
+                break;
+            }
+        }
+        Ok(state)
+    }
+
+    /// The events of one id, oldest first. To stream a long history, [`read`](Self::read) its [`State::query_for`].
+    pub async fn history<S: State>(&self, id: impl AsId<S::Id>) -> Result<Vec<Recorded<S::Event>>> {
+        let state = self.empty_state(StateId::of::<S>(&id)?).await?;
+        let mut reads = PagedReads::new(vec![state.unread_events()]);
+        let mut history = Vec::new();
+        while let Some(page) = reads.next_page(self.source()).await? {
+            for record in page {
+                if state.is_own((&record).into())? {
+                    history.push(Recorded::decode(record)?);
+                }
+            }
+        }
+        Ok(history)
+    }
+
+    /// Saves a snapshot of the current state now. The state's attribute must have `snapshot`.
+    pub async fn save_snapshot<S: State>(&self, id: impl AsId<S::Id>) -> Result<()> {
+        snapshot::save(self, &self.current_states(&[StateId::of::<S>(&id)?]).await?[0]).await
+    }
+}
+
+impl Draft {
+    /// Loads a state, without the draft's events.
+    pub async fn load<S: State>(&self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
+        self.store.load(id).await
+    }
+}

@@ -1,0 +1,202 @@
+//! Snapshots: states that are saved in the store, so that a load need not fold their whole history. One that is unusable
+//! for any reason is ignored.
+
+pub(crate) mod pruning;
+
+use std::{any::TypeId, collections::HashMap, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::state::{
+    self,
+    cached::CachedState,
+    state_type::{Snapshots, StateId, StateType},
+};
+use crate::{
+    Cursor, Payload, State, Store, Timestamp,
+    error::{ErrorKind, Result},
+    log::keys,
+    platform::Executor,
+    store::{
+        blame,
+        entries::{self, Space},
+        transactions::Purpose,
+        user_code,
+    },
+};
+
+/// The key is `name/fingerprint/digest of the id`, the last two as 16 hexadecimal digits each.
+pub(crate) const SNAPSHOTS: Space = Space("snapshot");
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be kept in snapshots",
+    label = "add `#[derive(PartialEq, Serialize, Deserialize, JsonSchema)]` to `{Self}`"
+)]
+pub trait Snapshottable {
+    const CODEC: Snapshots;
+}
+
+#[diagnostic::do_not_recommend]
+impl<S: State + PartialEq + Serialize + serde::de::DeserializeOwned + schemars::JsonSchema> Snapshottable
+    for S
+{
+    const CODEC: Snapshots = Snapshots {
+        every: 100,
+        interval_seconds: 60,
+        version: 1,
+        code: 0,
+        module: "",
+        schema: <S as crate::domain::event::codec::DerivesJsonSchema>::schema,
+        encode: |state| {
+            let state = state::downcast::<S>(state);
+            let payload = Payload::encode(state)?;
+            // A skipped field, say, would come back as a different state.
+            if payload.decode::<S>()? != *state {
+                return Err(ErrorKind::Definition
+                    .error("the state is not the same after serialising and deserialising it"));
+            }
+            Ok(payload)
+        },
+        decode: |payload| Ok(Arc::new(payload.decode::<S>()?)),
+    };
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub(crate) saved_at: Timestamp,
+    checksum: u64,
+    body: Payload,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Body {
+    id: Payload,
+    version: u64,
+    context_version: Option<u64>,
+    through: Cursor,
+    state: Payload,
+}
+
+#[derive(Default)]
+pub(super) struct Fingerprints(Mutex<HashMap<TypeId, u64>>);
+
+/// Changes with everything that the macros can see to bear on the folded state.
+fn fingerprint(state_type: &StateType, snapshots: &Snapshots) -> Result<u64> {
+    let default = (snapshots.encode)(&*(state_type.empty)())?.to_value()?;
+    let mut parts = vec![
+        format!("{} {} {} {:?}", snapshots.version, snapshots.code, snapshots.module, state_type.id),
+        sorted_json((snapshots.schema)()),
+        sorted_json(default),
+    ];
+    for link in state_type.events.types().into_iter().flat_map(|event| event.chain()) {
+        let fields: Vec<_> = state_type.id.into_iter().flat_map(|id| link.id_fields(id)).collect();
+        parts.push(format!(
+            "{:?} {:?} {} {fields:?} {:?}",
+            link.name, link.aliases, link.version, link.field_aliases
+        ));
+        parts.push(sorted_json((link.schema)()));
+    }
+    Ok(keys::digest(parts.iter().map(String::as_str)))
+}
+
+/// The JSON text with sorted keys, whatever serde_json's features.
+fn sorted_json(mut value: Value) -> String {
+    value.sort_all_objects();
+    value.to_string()
+}
+
+fn key(store: &Store, StateId { state_type, id }: &StateId, snapshots: &Snapshots) -> Result<String> {
+    let fingerprints = &store.domain().fingerprints;
+    let known = fingerprints.0.lock().get(&(state_type.type_id)()).copied();
+    let fingerprint = match known {
+        Some(known) => known,
+        None => {
+            let new = user_code::call("serialising", || fingerprint(state_type, snapshots))??;
+            *fingerprints.0.lock().entry((state_type.type_id)()).or_insert(new)
+        }
+    };
+    Ok(format!("{}/{fingerprint:016x}/{:016x}", state_type.name, keys::digest([id.as_str()])))
+}
+
+/// The empty state moved forward to its snapshot, if it has a good one.
+pub(crate) async fn restore(store: &Store, empty: CachedState) -> CachedState {
+    let Some(snapshots) = &empty.id.state_type.snapshots else { return empty };
+    let read = async {
+        let Some(envelope) = SNAPSHOTS.get::<Envelope>(store, &key(store, &empty.id, snapshots)?).await?
+        else {
+            return Ok(None);
+        };
+        if keys::digest([envelope.body.as_str()]) != envelope.checksum {
+            return Err(ErrorKind::Corrupt.error("its checksum is wrong"));
+        }
+        let Body { id, version, context_version, through, state } = envelope.body.decode()?;
+        let state = user_code::call("deserialising", || (snapshots.decode)(&state))??;
+        Ok((id == empty.id.id).then(|| CachedState {
+            value: state,
+            version,
+            context_version,
+            cursor: through,
+            saved_version: version,
+            ..empty.clone()
+        }))
+    };
+    // serde's message could quote the state, so only the kind of failure is logged.
+    let found = blame::unnoted(read).await.inspect_err(
+        |error| tracing::warn!(state = empty.id.state_type.name, cause = ?error.kind(), "ignoring a snapshot"),
+    );
+    found.ok().flatten().unwrap_or(empty)
+}
+
+pub(super) async fn save(store: &Store, cached: &CachedState) -> Result<()> {
+    let state_type = cached.id.state_type;
+    let snapshots = state_type.snapshots.as_ref().ok_or_else(|| {
+        ErrorKind::Definition
+            .error(format_args!("{:?} has no snapshots; add `snapshot` to its attribute", state_type.name))
+    })?;
+    let state = user_code::call("serialising", || (snapshots.encode)(&*cached.value))??;
+    let body = Body {
+        id: cached.id.id.clone(),
+        version: cached.version,
+        context_version: cached.context_version,
+        through: cached.cursor,
+        state,
+    };
+    let body = Payload::from_json_unchecked(&entries::to_json(&body)?);
+    let envelope = Envelope { saved_at: store.now(), checksum: keys::digest([body.as_str()]), body };
+    let key = key(store, &cached.id, snapshots)?;
+    store.transact(Purpose::Handler, move |tx| async move { SNAPSHOTS.set(&tx, &key, &envelope).await }).await
+}
+
+pub(crate) fn save_if_due(store: &Store, cached: &mut CachedState) {
+    let every = cached.id.state_type.snapshots.as_ref().map_or(0, |snapshots| snapshots.every);
+    if every > 0 && cached.version >= cached.saved_version.saturating_add(every) {
+        save_in_background(store, cached);
+    }
+}
+
+/// How long a watched state may have changes that no snapshot holds.
+pub(crate) fn interval(cached: &CachedState) -> Option<Duration> {
+    let seconds = cached.id.state_type.snapshots.as_ref()?.interval_seconds;
+    (seconds > 0 && cached.version > cached.saved_version).then(|| Duration::from_secs(seconds))
+}
+
+pub(crate) fn save_in_background(store: &Store, cached: &mut CachedState) {
+    // It could not be written from here, so it stays due.
+    if store.is_in_transaction() {
+        return;
+    }
+    cached.saved_version = cached.version;
+    let owned = store.clone();
+    let cached = cached.clone();
+    store.spawn(Executor::Blocking, async move {
+        if let Err(error) = save(&owned, &cached).await {
+            tracing::warn!(
+                state = cached.id.state_type.name,
+                error = error.redacted(),
+                "no snapshot was saved"
+            );
+        }
+    });
+}

@@ -1,0 +1,308 @@
+//! Paging through the matches of several queries at once.
+//!
+//! The first page fixes the head, and later pages stop there. Since the log only grows, the pages add up
+//! to one snapshot although no transaction stays open between them.
+
+use std::sync::Arc;
+
+use super::{Core, read_ahead::ReadAhead, settings::Settings, source::Source};
+use crate::{
+    Cursor, EventRecord,
+    backend::{PayloadPage, Scan, Selection},
+    error::{ErrorKind, Result},
+    log::{Matcher, ParsedEvent},
+};
+
+/// How many queries share one request to the backend.
+const QUERIES_PER_REQUEST: usize = 128;
+/// The matches count as dense while at least one event in this many is one.
+const DENSE: u64 = 3;
+
+/// Some of a query's matches, in order.
+pub(crate) enum Page {
+    Records(Vec<EventRecord>),
+    /// Only a read for which [payloads suffice](PagedRead::payloads_suffice) gives these.
+    Payloads(PayloadPage),
+}
+
+/// What remains to be read for one query.
+pub(crate) struct PagedRead {
+    matcher: Arc<Matcher>,
+    after: u64,
+    through: u64,
+    backwards: bool,
+    page_size: usize,
+    /// The cursor that the caller goes on from. The read fails if it belongs to another log.
+    starts_at: Cursor,
+    first_match_only: bool,
+    /// So many of the last events matched that reading them all is quicker than looking each one up.
+    dense: bool,
+    payloads_suffice: bool,
+    done: bool,
+}
+
+impl PagedRead {
+    pub(crate) fn forwards(matcher: Arc<Matcher>, after: u64) -> Self {
+        Self {
+            matcher,
+            after,
+            through: u64::MAX,
+            backwards: false,
+            page_size: Scan::PAGE_RECORDS,
+            starts_at: Cursor::BEGINNING,
+            first_match_only: false,
+            dense: false,
+            payloads_suffice: false,
+            done: false,
+        }
+    }
+
+    /// The matches after a cursor, which must belong to this log.
+    pub(crate) fn from(matcher: Arc<Matcher>, cursor: Cursor) -> Self {
+        Self { starts_at: cursor, ..Self::forwards(matcher, cursor.sequence_number()) }
+    }
+
+    pub(crate) fn through(self, through: u64) -> Self {
+        Self { through, ..self }
+    }
+
+    pub(crate) fn backwards(self, backwards: bool) -> Self {
+        Self { backwards, ..self }
+    }
+
+    /// Starts with a small page, for a caller that needs few matches. Later pages grow.
+    pub(crate) fn expecting(self, matches: u64) -> Self {
+        Self { page_size: matches.clamp(1, Scan::PAGE_RECORDS as u64) as usize, ..self }
+    }
+
+    /// Allows pages that have only the events' types, versions and payloads, which are quicker to read.
+    pub(crate) fn payloads_suffice(self, payloads_suffice: bool) -> Self {
+        Self { payloads_suffice, ..self }
+    }
+
+    fn scan(&self, core: &Core, settings: &Settings) -> Scan {
+        let lookup = self.matcher.index_lookup(|field| settings.is_complete(field));
+        for field in lookup.unindexed.into_iter().filter(|field| !settings.fields.contains_key(*field)) {
+            warn_once(core, field);
+        }
+        let selection = lookup.keys.filter(|_| !self.dense).map_or(Selection::All, Selection::Keys);
+        Scan {
+            after: self.after,
+            through: self.through,
+            backwards: self.backwards,
+            limit: self.page_size,
+            ..Scan::new(selection)
+        }
+    }
+
+    /// Moves past a page of candidates, and keeps those that match.
+    fn advance(&mut self, scan: &Scan, page: Vec<EventRecord>) -> Result<Vec<EventRecord>> {
+        let full = scan.is_full(&page);
+        let span = page
+            .first()
+            .zip(page.last())
+            .map_or(0, |(first, last)| first.sequence_number.abs_diff(last.sequence_number));
+        let mut matches = Vec::with_capacity(page.len());
+        for record in page {
+            let next = if self.backwards { self.through } else { self.after + 1 };
+            if matches!(scan.selection, Selection::All) && record.sequence_number != next {
+                return Err(missing(next));
+            }
+            match self.backwards {
+                true => self.through = record.sequence_number.saturating_sub(1),
+                false => self.after = record.sequence_number,
+            }
+            if self.matcher.matches(&ParsedEvent::new(&record))? {
+                matches.push(record);
+                if self.first_match_only {
+                    self.done = true;
+                    return Ok(matches);
+                }
+            }
+        }
+        if !full && matches!(scan.selection, Selection::All) && self.after < self.through {
+            return Err(missing(self.after + 1));
+        }
+        self.done = !full || self.after >= self.through;
+        self.dense = is_dense(matches.len(), span);
+        self.page_size = (self.page_size * 16).min(Scan::PAGE_RECORDS);
+        Ok(matches)
+    }
+}
+
+fn is_dense(matches: usize, span: u64) -> bool {
+    matches >= Scan::PAGE_RECORDS / 4 && matches as u64 * DENSE >= span
+}
+
+fn missing(sequence_number: u64) -> crate::Error {
+    ErrorKind::Corrupt.error(format_args!("event {sequence_number} is missing from the log"))
+}
+
+fn warn_once(core: &Core, field: &str) {
+    let mut warned = core.warned_fields.lock();
+    if warned.len() < 1000 && !warned.contains(field) {
+        warned.insert(field.to_owned());
+        tracing::warn!(
+            ?field,
+            "a predicate on a field that is not indexed scans the log; index it with `Store::add_index` or `factstr index add`"
+        );
+    }
+}
+
+/// Several reads that end at one head.
+pub(crate) struct PagedReads {
+    reads: Vec<PagedRead>,
+    /// The reads before this one are done.
+    first_open: usize,
+    head: Option<Cursor>,
+    /// The pages that are being fetched for the only read that is still open.
+    ahead: Option<ReadAhead>,
+    may_read_ahead: bool,
+}
+
+/// For some of the reads, their index in the list and their next matches. An error ends only that read.
+type Pages<P> = Vec<(usize, Result<P>)>;
+
+impl PagedReads {
+    pub(crate) fn new(reads: Vec<PagedRead>) -> Self {
+        Self { reads, first_open: 0, head: None, ahead: None, may_read_ahead: true }
+    }
+
+    /// The end of the snapshot; the start of the log until the first page.
+    pub(crate) fn head(&self) -> Cursor {
+        self.head.unwrap_or_default()
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.head.is_some() && self.first_open == self.reads.len()
+    }
+
+    /// Makes one request for whole records. Returns the settings of that reading too.
+    async fn request(&mut self, source: Source<'_>) -> Result<(Pages<Vec<EventRecord>>, Arc<Settings>)> {
+        let active: Vec<usize> = (self.first_open..self.reads.len())
+            .filter(|&index| !self.reads[index].done)
+            .take(QUERIES_PER_REQUEST)
+            .collect();
+        let mut cursors: Vec<Cursor> =
+            active.iter().map(|&index| self.reads[index].starts_at).chain(self.head).collect();
+        cursors.retain(|starts_at| starts_at.sequence_number() > 0);
+        cursors.sort_unstable_by_key(|starts_at| starts_at.sequence_number());
+        cursors.dedup();
+
+        let mut settings = source.core.settings.last();
+        let (scans, mut reading) = loop {
+            if let Some(head) = self.head {
+                active.iter().for_each(|&index| {
+                    self.reads[index].through = self.reads[index].through.min(head.sequence_number())
+                });
+            }
+            let wanted = active.iter().map(|&index| self.reads[index].scan(source.core, &settings));
+            let scans: Vec<_> = wanted
+                .chain(cursors.iter().map(|starts_at| Scan::probe(starts_at.sequence_number())))
+                .collect();
+            let reading = source.read(&scans).await?;
+            if reading.settings == settings.text {
+                break (scans, reading);
+            }
+            // The keys were chosen for an index that this snapshot may not have.
+            settings = source.core.settings.update(reading.settings)?;
+        };
+
+        let found: Vec<Cursor> =
+            reading.pages.split_off(active.len()).iter().flatten().map(EventRecord::cursor).collect();
+        let holds = |cursor: Cursor| cursor.sequence_number() == 0 || found.contains(&cursor);
+        if let Some(head) = self.head.filter(|&head| !holds(head)) {
+            return Err(head.diverged());
+        }
+        let head = *self.head.get_or_insert(reading.head);
+        let mut pages = Vec::with_capacity(active.len());
+        for ((index, scan), page) in active.into_iter().zip(&scans).zip(reading.pages) {
+            let read = &mut self.reads[index];
+            read.through = read.through.min(head.sequence_number());
+            let starts_at = std::mem::take(&mut read.starts_at);
+            let matches = if holds(starts_at) { read.advance(scan, page) } else { Err(starts_at.diverged()) };
+            read.done |= matches.is_err();
+            pages.push((index, matches));
+        }
+        self.first_open += self.reads[self.first_open..].iter().take_while(|read| read.done).count();
+        Ok((pages, settings))
+    }
+
+    /// The next matches, or `None` when every read is done.
+    pub(crate) async fn next(&mut self, source: Source<'_>) -> Result<Option<Pages<Page>>> {
+        if let Some(page) = self.next_read_ahead().await? {
+            return Ok(Some(vec![(self.first_open, Ok(Page::Payloads(page)))]));
+        }
+        if self.is_done() {
+            return Ok(None);
+        }
+        let (pages, _) = self.request(source).await?;
+        self.read_ahead_if_worthwhile(source);
+        Ok(Some(pages.into_iter().map(|(index, records)| (index, records.map(Page::Records))).collect()))
+    }
+
+    /// As [`next`](Self::next), for a single read of whole records.
+    pub(crate) async fn next_page(&mut self, source: Source<'_>) -> Result<Option<Vec<EventRecord>>> {
+        if self.is_done() {
+            return Ok(None);
+        }
+        self.request(source).await?.0.pop().map(|(_, matches)| matches).transpose()
+    }
+
+    fn read_ahead_if_worthwhile(&mut self, source: Source<'_>) {
+        let Some((read, others)) = self.reads[self.first_open..].split_first() else { return };
+        let suits = read.payloads_suffice && read.dense && !read.backwards && source.tx.is_none();
+        if suits && self.may_read_ahead && others.iter().all(|other| other.done) {
+            // The last event is left to an ordinary request, which confirms that all pages came from this log.
+            self.ahead = Some(ReadAhead::start(source.core.backend.clone(), read.after, read.through - 1));
+        }
+    }
+
+    /// The matches in the next page that was read ahead. `None` means that an ordinary request must follow.
+    async fn next_read_ahead(&mut self) -> Result<Option<PayloadPage>> {
+        let Some(mut ahead) = self.ahead.take() else { return Ok(None) };
+        let Some((mut page, is_whole)) = ahead.next().await? else {
+            self.may_read_ahead = false;
+            return Ok(None);
+        };
+        let read = &mut self.reads[self.first_open];
+        let span = page.len() as u64;
+        page.retain(|event| read.matcher.matches(&ParsedEvent::from_view(event)))?;
+        read.after += span;
+        read.dense = is_dense(page.len(), span);
+        if is_whole && read.dense {
+            self.ahead = Some(ahead);
+        } else {
+            self.may_read_ahead = ahead.has_paid_off();
+        }
+        Ok(Some(page))
+    }
+}
+
+/// The last match of each read, all as of one head.
+pub(super) struct LastMatches {
+    pub(super) head: Cursor,
+    pub(super) settings: Arc<Settings>,
+    pub(super) found: Vec<Result<Option<EventRecord>>>,
+}
+
+pub(super) async fn last_matches(source: Source<'_>, reads: Vec<PagedRead>) -> Result<LastMatches> {
+    let mut found = vec![Ok(None); reads.len()];
+    let from_the_end =
+        |read: PagedRead| PagedRead { first_match_only: true, ..read.backwards(true).expecting(1) };
+    let mut reads = PagedReads::new(reads.into_iter().map(from_the_end).collect());
+    loop {
+        let (pages, settings) = reads.request(source).await?;
+        for (index, matches) in pages {
+            found[index] = matches.map(|mut matches| matches.pop());
+        }
+        if reads.is_done() {
+            return Ok(LastMatches { head: reads.head(), settings, found });
+        }
+    }
+}
+
+pub(crate) async fn last_match(source: Source<'_>, read: PagedRead) -> Result<(Cursor, Option<EventRecord>)> {
+    let mut last = last_matches(source, vec![read]).await?;
+    Ok((last.head, last.found.pop().transpose()?.flatten()))
+}

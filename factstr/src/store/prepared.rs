@@ -1,0 +1,108 @@
+//! An append that is ready for the writer.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::{
+    BoxError, Cursor, EventRecord, Sql,
+    error::{ErrorKind, Result},
+    limits,
+    log::{KeyIndex, Matcher},
+    platform::Instant,
+};
+
+pub(super) type SqlWork =
+    Box<dyn FnOnce(Sql, Vec<EventRecord>) -> BoxFuture<'static, Result<(), BoxError>> + Send>;
+
+/// A query and the context version that it must have.
+pub(crate) struct Condition {
+    pub(crate) matcher: Arc<Matcher>,
+    pub(crate) expected: Option<u64>,
+    /// The version is known to be right up to this cursor, so only later events need checking.
+    pub(crate) known_until: Option<Cursor>,
+}
+
+/// An append whose events have passed the hooks and the checks. Its records are numbered from 1 until it is stored.
+pub(crate) struct PreparedAppend {
+    pub(super) records: Vec<EventRecord>,
+    pub(super) bytes: usize,
+    pub(super) conditions: Vec<Condition>,
+    /// Matches an earlier commit with the same idempotency key.
+    pub(super) repeat_of: Option<Arc<Matcher>>,
+    /// In a mutex only so that the append can be shared across an await.
+    pub(super) sql: Option<parking_lot::Mutex<Option<SqlWork>>>,
+    /// The ids are not fresh UUIDs, so the log may hold them already.
+    pub(super) ids_may_repeat: bool,
+    /// The records come from a backup, and the catalog has no say.
+    pub(super) is_history: bool,
+    /// When the caller began to wait.
+    pub(super) called_at: Instant,
+}
+
+impl PreparedAppend {
+    pub(super) fn new(conditions: Vec<Condition>, sql: Option<SqlWork>) -> Self {
+        let sql = sql.map(|work| Some(work).into());
+        Self {
+            records: Vec::new(),
+            bytes: 0,
+            conditions,
+            repeat_of: None,
+            sql,
+            ids_may_repeat: false,
+            is_history: false,
+            called_at: Instant::now(),
+        }
+    }
+
+    pub(crate) fn records(&self) -> &[EventRecord] {
+        &self.records
+    }
+
+    /// Makes the append's timeouts count from an earlier call that has led to it.
+    pub(crate) fn waiting_since(self, called_at: Instant) -> Self {
+        Self { called_at, ..self }
+    }
+
+    pub(super) fn push(&mut self, record: EventRecord, size: usize) -> Result<()> {
+        self.records.push(record);
+        self.grow(size)
+    }
+
+    /// Adds another commit to the same transaction. `index` is kept over this one's records.
+    pub(super) fn extend(&mut self, commit: Self, index: &mut KeyIndex) -> Result<()> {
+        // The writer checks conditions against the log only, which will not hold the earlier commits yet.
+        for condition in &commit.conditions {
+            if !index.matches(&self.records, &condition.matcher)?.is_empty() {
+                return Err(ErrorKind::InvalidInput.error(
+                    "a hook's condition matches an earlier commit of the import; import the two separately",
+                ));
+            }
+        }
+        let offset = self.records.len() as u64;
+        self.records.extend(commit.records.iter().map(|record| record.shifted(offset)));
+        self.conditions.extend(commit.conditions);
+        self.ids_may_repeat |= commit.ids_may_repeat;
+        self.grow(commit.bytes)
+    }
+
+    fn grow(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += bytes;
+        let fits = self.bytes <= limits::MAX_COMMIT_BYTES && self.records.len() <= limits::MAX_COMMIT_EVENTS;
+        if fits { Ok(()) } else { Err(limits::commit_too_large()) }
+    }
+
+    pub(super) fn set_idempotency_keys(&mut self, keys: Vec<String>) -> Result<()> {
+        if let Some((key, first)) = keys.first().zip(self.records.first_mut()) {
+            limits::check_name("idempotency key", key)?;
+            first.idempotency_key = Some(key.clone());
+            self.repeat_of = Some(Arc::new(Matcher::IdempotencyKeys(keys)));
+        }
+        Ok(())
+    }
+
+    /// The records, numbered to follow the sequence number `head`.
+    pub(super) fn numbered_after(&self, head: u64) -> Vec<EventRecord> {
+        self.records.iter().map(|record| record.shifted(head)).collect()
+    }
+}

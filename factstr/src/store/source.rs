@@ -1,0 +1,55 @@
+//! Where a read goes.
+
+use std::sync::Arc;
+
+use super::{Core, blame, settings::Settings, tx::Tx};
+use crate::{
+    Cursor, Store,
+    backend::{Reading, Scan},
+    error::{ErrorKind, Result},
+};
+
+/// A transaction to read in, or the backend, which gives each read a snapshot of its own.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub(super) core: &'a Core,
+    pub(super) tx: Option<&'a Tx>,
+    is_grouped: bool,
+}
+
+impl<'a> Source<'a> {
+    pub(crate) fn within(core: &'a Core, tx: &'a Tx) -> Self {
+        Self { core, tx: Some(tx), is_grouped: false }
+    }
+
+    /// Lets a read that is expected to be short share a request with others.
+    pub(crate) fn grouped(self, is_grouped: bool) -> Self {
+        Self { is_grouped, ..self }
+    }
+
+    pub(super) async fn read(self, scans: &[Scan]) -> Result<Reading> {
+        let reading = blame::store_call(async {
+            if let Some(tx) = self.tx {
+                return tx.get().await?.read(scans).await;
+            }
+            let backend = self.core.backend()?;
+            if self.is_grouped { self.core.read_groups.read(scans).await } else { backend.read(scans).await }
+        })
+        .await?;
+        if reading.pages.len() != scans.len() {
+            return Err(ErrorKind::Storage.error("the backend did not return one page for each scan"));
+        }
+        Ok(reading)
+    }
+
+    pub(super) async fn head_and_settings(self) -> Result<(Cursor, Arc<Settings>)> {
+        let reading = self.read(&[]).await?;
+        Ok((reading.head, self.core.settings.update(reading.settings)?))
+    }
+}
+
+impl Store {
+    pub(crate) fn source(&self) -> Source<'_> {
+        Source { core: self.core(), tx: None, is_grouped: false }
+    }
+}

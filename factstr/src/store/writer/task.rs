@@ -1,0 +1,94 @@
+//! The writer's loop, and the choice of the thread that runs it.
+
+use std::sync::{Arc, atomic::Ordering};
+
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{
+    group, guarded,
+    lock_wait::LockWait,
+    queue::{Ending, Queue, Work},
+};
+use crate::{
+    error::Result,
+    platform::{self, Executor},
+    store::{Core, reentry::Role, user_code},
+};
+
+struct WriterTask {
+    core: Arc<Core>,
+    queue: Arc<Queue>,
+    /// The loop runs on [`Executor::Io`], and must go elsewhere for anything that could block.
+    must_not_block: bool,
+    _signal_when_stopped: DropGuard,
+}
+
+/// Starts the loop, and returns a token that is cancelled when it has ended.
+pub(super) fn start(core: Arc<Core>, queue: Arc<Queue>) -> Result<CancellationToken> {
+    let needs_own_thread = core.backend.needs_own_thread();
+    // A guarded append is one request and runs none of the user's code. Sending it from where the sockets are spares
+    // it two switches between threads.
+    let must_not_block =
+        !needs_own_thread && core.backend.prefers_guarded_appends() && core.config.after_commit.is_empty();
+    let stopped = CancellationToken::new();
+    let id = core.id;
+    let task = WriterTask { core, queue, must_not_block, _signal_when_stopped: stopped.clone().drop_guard() };
+    let running = id.mark(Role::Writer, task.run());
+    if needs_own_thread {
+        platform::spawn_on_own_thread(running)?;
+    } else {
+        platform::spawn(if must_not_block { Executor::Io } else { Executor::Blocking }, running);
+    }
+    Ok(stopped)
+}
+
+impl WriterTask {
+    async fn run(self) {
+        let mut wait = LockWait::default();
+        let ending = loop {
+            let work = match self.queue.next().await {
+                Ok(work) => work,
+                Err(ending) => break ending,
+            };
+            if let Err(error) = user_code::run("the backend", self.serve(work, &mut wait)).await.flatten() {
+                tracing::error!(%error, "the writer goes on");
+            }
+            platform::share_thread().await;
+        };
+        if ending == Ending::Closed {
+            self.core.closed.store(true, Ordering::Release);
+            self.core.backend.close().await;
+        }
+    }
+
+    async fn serve(&self, mut work: Work, wait: &mut LockWait) -> Result<()> {
+        if let Work::Group(group) = &mut work {
+            *group = guarded::write(&self.core, std::mem::take(group), wait).await;
+            if group.is_empty() {
+                return Ok(());
+            }
+        }
+        let locked = serve_under_lock(self.core.clone(), work, *wait);
+        *wait = match self.must_not_block {
+            true => platform::run_on(Executor::Blocking, self.core.id.mark(Role::Writer, locked)).await?,
+            false => locked.await?,
+        };
+        Ok(())
+    }
+}
+
+/// Returns `wait` as this work has left it.
+async fn serve_under_lock(core: Arc<Core>, work: Work, mut wait: LockWait) -> Result<LockWait> {
+    match work {
+        Work::Group(group) => group::write(&core, group, None, &mut wait).await,
+        Work::Job(job) => (job.run)(wait.begin(&core, job.called_at).await).await,
+    }
+    Ok(wait)
+}
+
+impl Drop for WriterTask {
+    /// If the task could not run, those who wait for it must not wait for ever.
+    fn drop(&mut self) {
+        self.queue.abandon();
+    }
+}

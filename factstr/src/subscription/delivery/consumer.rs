@@ -1,0 +1,67 @@
+//! What streams, reactors and read models each supply to the loop that runs them.
+
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Cursor, EventRecord,
+    backend::async_trait,
+    error::{Error, Result},
+    subscription::{checkpoint::Checkpoint, failure::dead_letter::Redeliver, ownership::lease::Lease},
+};
+
+/// Handles events and moves the checkpoint past them.
+#[async_trait]
+pub(crate) trait Consumer: Redeliver + 'static {
+    /// Called on taking over the name.
+    async fn prepare(&mut self, _lease: &Lease, _checkpoint: &Checkpoint) -> Result<()> {
+        Ok(())
+    }
+
+    /// Handles one or more of the leading records, unless it is halted first.
+    async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), DeliveryError>;
+}
+
+pub(crate) enum DeliveryError {
+    /// The handler failed on this event, which is in the first commit after the checkpoint.
+    Event { error: Error, sequence_number: u64 },
+    /// Something else failed, which is no reason to pass over an event.
+    Other(Error),
+}
+
+impl From<Error> for DeliveryError {
+    fn from(error: Error) -> Self {
+        Self::Other(error)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Delivery<'a> {
+    pub(crate) lease: &'a Lease,
+    pub(crate) records: &'a [EventRecord],
+    pub(crate) through: Cursor,
+    pub(crate) stop: &'a CancellationToken,
+}
+
+impl Delivery<'_> {
+    pub(crate) fn is_halted(&self) -> bool {
+        self.stop.is_cancelled() || self.lease.is_lost()
+    }
+
+    /// Saves that the first `handled` records are done, then reports the failure of the next.
+    pub(crate) async fn finish(&self, handled: usize, failure: Option<Error>) -> Result<(), DeliveryError> {
+        if handled > 0 {
+            self.lease.advance(cursor_after(self.records, handled, self.through)).await?;
+        }
+        match failure.zip(self.records.get(handled)) {
+            Some((error, record)) => {
+                Err(DeliveryError::Event { error, sequence_number: record.sequence_number })
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// The checkpoint once the first `handled` records, at least one, of a batch that ends at `through` are done.
+pub(crate) fn cursor_after(records: &[EventRecord], handled: usize, through: Cursor) -> Cursor {
+    if handled == records.len() { through } else { records[handled - 1].cursor() }
+}

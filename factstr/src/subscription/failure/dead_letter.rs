@@ -1,0 +1,225 @@
+//! Events that a subscriber gave up on, kept to be looked at and tried again.
+
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Cursor, EventRecord, Store, SubscriberKind, Timestamp, Uuid,
+    backend::async_trait,
+    error::{Blame, Error, ErrorKind, Result},
+    log::keys,
+    store::{entries::Space, transactions::Purpose, tx::Tx},
+    subscription::checkpoint::{CHECKPOINTS, Checkpoint},
+};
+
+pub(crate) const DEAD_LETTERS: Space = Space("dead_letter");
+
+/// An event that a reactor or a read model could not handle, and has [parked](crate::OnFailure::Park).
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// The subscriber's name.
+    pub subscriber: String,
+    /// The event's place in the log.
+    pub sequence_number: u64,
+    /// The event's id.
+    pub event_id: Uuid,
+    /// The event's stored name.
+    pub event_type: String,
+    /// The last failure.
+    pub error: String,
+    /// How often the handler has failed on it.
+    pub attempts: u32,
+    /// When it last failed.
+    pub failed_at: Timestamp,
+    /// Whether it is waiting for the subscriber to try it again.
+    pub retry_requested: bool,
+}
+
+/// A digest keeps one name from being the prefix of another.
+fn prefix(subscriber: &str) -> String {
+    format!("{:016x}/", keys::digest([subscriber]))
+}
+
+pub(crate) fn key(subscriber: &str, sequence_number: u64) -> String {
+    format!("{}{sequence_number:020}", prefix(subscriber))
+}
+
+/// The keys of a subscriber's letters, damaged ones included.
+pub(crate) async fn keys_of(store: &Store, subscriber: &str) -> Result<Vec<String>> {
+    let mut found = Vec::new();
+    let collect = |key, _| {
+        found.push(key);
+        Ok(())
+    };
+    DEAD_LETTERS.for_each(store, &prefix(subscriber), collect).await.map(|()| found)
+}
+
+impl DeadLetter {
+    pub(crate) fn new(
+        store: &Store,
+        subscriber: &str,
+        record: &EventRecord,
+        error: &Error,
+        attempts: u32,
+    ) -> Self {
+        Self {
+            subscriber: subscriber.to_owned(),
+            sequence_number: record.sequence_number,
+            event_id: record.event_id,
+            event_type: record.event_type.clone(),
+            error: error.to_string(),
+            attempts,
+            failed_at: store.now(),
+            retry_requested: false,
+        }
+    }
+
+    pub(crate) async fn save(self, tx: Tx) -> Result<()> {
+        DEAD_LETTERS.set(&tx, &key(&self.subscriber, self.sequence_number), &self).await
+    }
+}
+
+#[async_trait]
+pub(crate) trait Redeliver: Send {
+    /// Handles the event of a dead letter.
+    async fn redeliver(&mut self, record: &EventRecord) -> Result<()>;
+}
+
+/// Gives each letter that is marked for it one more try. If it is stopped, or the store fails, the rest stay requested.
+pub(crate) async fn retry_requested(
+    store: &Store,
+    name: &str,
+    subscriber: &mut impl Redeliver,
+    stop: &CancellationToken,
+) -> Result<()> {
+    let requested = async || {
+        let letters = DEAD_LETTERS.list::<DeadLetter>(store, &prefix(name)).await?;
+        Ok::<Vec<_>, Error>(letters.into_iter().filter(|(_, letter)| letter.retry_requested).collect())
+    };
+    loop {
+        let requests = Checkpoint::read(store, name).await?.retry_requests;
+        for (key, letter) in requested().await? {
+            if stop.is_cancelled() {
+                return Ok(());
+            }
+            retry(store, key, letter, subscriber).await?;
+        }
+        let served = move |checkpoint: &mut Checkpoint| {
+            checkpoint.retry_requests = checkpoint.retry_requests.saturating_sub(requests);
+            Ok(())
+        };
+        Checkpoint::update(store, name, served).await?;
+        // Another process may have served the same requests, and so have counted off one that came meanwhile.
+        if requested().await?.is_empty() {
+            return Ok(());
+        }
+    }
+}
+
+async fn retry(
+    store: &Store,
+    key: String,
+    letter: DeadLetter,
+    subscriber: &mut impl Redeliver,
+) -> Result<()> {
+    // A letter can be discarded at any time: before its turn, or during it.
+    if DEAD_LETTERS.text(store, &key).await?.is_none() {
+        return Ok(());
+    }
+    let record = store.find_records(&[letter.event_id]).await?.pop();
+    let record = record.ok_or_else(|| Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
+    let again = match subscriber.redeliver(&record).await {
+        Ok(()) => None,
+        Err(error) if error.blame() == Blame::Outage => return Err(error),
+        Err(error) => Some(DeadLetter::new(
+            store,
+            &letter.subscriber,
+            &record,
+            &error,
+            letter.attempts.saturating_add(1),
+        )),
+    };
+    let settle = |tx| async move {
+        let is_kept = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some();
+        match again.filter(|_| is_kept) {
+            Some(letter) => letter.save(tx).await,
+            None => DEAD_LETTERS.remove(&tx, &key).await,
+        }
+    };
+    store.transact(Purpose::Bookkeeping, settle).await
+}
+
+impl Store {
+    /// A reactor's or a read model's dead letters, oldest event first.
+    pub async fn dead_letters(&self, subscriber: &str) -> Result<Vec<DeadLetter>> {
+        Ok(DEAD_LETTERS
+            .list(self, &prefix(subscriber))
+            .await?
+            .into_iter()
+            .map(|(_, letter)| letter)
+            .collect())
+    }
+
+    /// Gets a reactor or a read model past an event that it is stuck at, whatever its failure policy. The next time
+    /// that its handler fails on this event, in whichever process, the event becomes a dead letter. The subscriber's
+    /// [last error](crate::SubscriberStatus::last_error) names the event.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::InvalidInput`] if the subscriber is a stream or is past the event, and [`ErrorKind::NotFound`] if
+    /// there is no such subscriber or event.
+    pub async fn park_event(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
+        self.cursor_at(sequence_number).await?;
+        let name = subscriber.to_owned();
+        Checkpoint::update(self, subscriber, move |checkpoint| {
+            let problem = match checkpoint.kind {
+                _ if checkpoint.cursor.sequence_number() >= sequence_number => "is already past that event",
+                SubscriberKind::Stream | SubscriberKind::Imported => {
+                    "is a stream, which has no dead letters; reset it"
+                }
+                SubscriberKind::Reactor | SubscriberKind::ReadModel => {
+                    checkpoint.park_request = Some(sequence_number);
+                    return Ok(());
+                }
+            };
+            Err(ErrorKind::InvalidInput
+                .error(format_args!("cannot park event {sequence_number}: {name:?} {problem}")))
+        })
+        .await
+    }
+
+    /// Asks the subscriber, in whichever process runs it now or next, to try a dead letter again. The letter is
+    /// removed if the handler succeeds, and stays with the new error if not.
+    pub async fn retry_dead_letter(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
+        self.change_dead_letter(subscriber, sequence_number, true).await
+    }
+
+    /// Forgets a dead letter. The event stays in the log.
+    pub async fn discard_dead_letter(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
+        self.change_dead_letter(subscriber, sequence_number, false).await
+    }
+
+    async fn change_dead_letter(&self, subscriber: &str, sequence_number: u64, retry: bool) -> Result<()> {
+        let name = subscriber.to_owned();
+        let key = key(subscriber, sequence_number);
+        self.transact(Purpose::Handler, move |tx| async move {
+            let missing = || {
+                ErrorKind::NotFound
+                    .error(format_args!("{name:?} has no dead letter for event {sequence_number}"))
+            };
+            let Some(letter) = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await? else {
+                // A wrong name is the likelier mistake, and has an error of its own.
+                return Checkpoint::lock(&tx, &name).await.and_then(|_| Err(missing()));
+            };
+            if !retry {
+                return DEAD_LETTERS.remove(&tx, &key).await;
+            }
+            DEAD_LETTERS.set(&tx, &key, &DeadLetter { retry_requested: true, ..letter }).await?;
+            let mut checkpoint = Checkpoint::lock(&tx, &name).await?;
+            checkpoint.retry_requests += 1;
+            CHECKPOINTS.set(&tx, &name, &checkpoint).await
+        })
+        .await
+    }
+}

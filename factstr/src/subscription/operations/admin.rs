@@ -1,0 +1,114 @@
+//! Looking at named subscribers and moving them, from any process.
+
+use crate::{
+    Cursor, EventQuery, Store, SubscriberKind,
+    error::{ErrorKind, Result},
+    store::transactions::Purpose,
+    subscription::{
+        checkpoint::{self, CHECKPOINTS, Checkpoint},
+        failure::dead_letter::{self, DEAD_LETTERS},
+    },
+};
+
+/// How a named subscriber is doing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SubscriberStatus {
+    /// Its name.
+    pub name: String,
+    /// What it is.
+    pub kind: SubscriberKind,
+    /// The events it reads, if that is known.
+    pub query: Option<EventQuery>,
+    /// The sequence number up to which it is done.
+    pub position: u64,
+    /// How many events the log has after that, whether it reads them or not.
+    pub lag: u64,
+    /// The host, process and instance that holds its lease. An inline read model needs none.
+    pub owner: Option<String>,
+    /// Its last failure, until it next handles an event.
+    pub last_error: Option<String>,
+    /// A read model's version.
+    pub read_model_version: Option<u32>,
+    /// While a read model is being built, the position at which it will be done.
+    pub rebuilding_until: Option<u64>,
+    pub(crate) cursor: Cursor,
+}
+
+/// Where [`Store::reset_subscriber`] puts a checkpoint.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ResetTo {
+    /// Before the first event.
+    Beginning,
+    /// After the last event.
+    End,
+    /// After this sequence number.
+    After(u64),
+}
+
+impl Store {
+    /// Every named subscriber, running or not, by name.
+    pub async fn subscribers(&self) -> Result<Vec<SubscriberStatus>> {
+        let checkpoints = CHECKPOINTS.list::<Checkpoint>(self, "").await?;
+        let head = self.head().await?.sequence_number();
+        let describe = |(name, stored): (String, Checkpoint)| SubscriberStatus {
+            name,
+            kind: stored.kind,
+            position: stored.cursor.sequence_number(),
+            lag: head.saturating_sub(stored.cursor.sequence_number()),
+            owner: stored.live_owner().map(|owner| owner.id.clone()),
+            read_model_version: (stored.kind == SubscriberKind::ReadModel).then_some(stored.version),
+            rebuilding_until: stored.rebuilding_until,
+            cursor: stored.cursor,
+            query: stored.query,
+            last_error: stored.last_error,
+        };
+        Ok(checkpoints.into_iter().map(describe).collect())
+    }
+
+    /// Moves a subscriber's checkpoint. If it is running, it goes on from there, and a reactor repeats its side
+    /// effects. A read model can only go to the beginning, which rebuilds it.
+    pub async fn reset_subscriber(&self, name: &str, to: ResetTo) -> Result<()> {
+        let head = self.head().await?;
+        let cursor = match to {
+            ResetTo::Beginning => Cursor::BEGINNING,
+            ResetTo::End => head,
+            ResetTo::After(sequence_number) => self.cursor_at(sequence_number).await?,
+        };
+        Checkpoint::update(self, name, move |checkpoint| {
+            if checkpoint.kind == SubscriberKind::ReadModel && cursor != Cursor::BEGINNING {
+                return Err(ErrorKind::InvalidInput
+                    .error("a read model counts each event once, so it can only be reset to the beginning"));
+            }
+            checkpoint.reset(cursor, head);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Forgets a subscriber and its dead letters, which frees the name. One that is running ends with an error.
+    pub async fn remove_subscriber(&self, name: &str) -> Result<()> {
+        checkpoint::check_name(name)?;
+        if CHECKPOINTS.text(self, name).await?.is_none() {
+            return Err(checkpoint::unknown(name));
+        }
+        let key = name.to_owned();
+        let letters = dead_letter::keys_of(self, name).await?;
+        self.transact(Purpose::Handler, |tx| async move {
+            for letter in &letters {
+                DEAD_LETTERS.remove(&tx, letter).await?;
+            }
+            // Taking the entry first keeps its owner from writing it back.
+            tx.get().await?.entry(CHECKPOINTS.0, &key).await?;
+            CHECKPOINTS.remove(&tx, &key).await
+        })
+        .await?;
+        // The owner may have parked more until then. If the name is in use again, they may be its successor's.
+        let late = dead_letter::keys_of(self, name).await?;
+        if late.is_empty() || CHECKPOINTS.text(self, name).await?.is_some() {
+            return Ok(());
+        }
+        DEAD_LETTERS.remove_all(self, late).await
+    }
+}

@@ -1,0 +1,4 @@
+//! What an operator does with subscribers, from any process.
+
+pub(super) mod admin;
+pub(super) mod backup;

@@ -1,0 +1,180 @@
+//! The commands that a reactor executes, and how one that has run is recognised when its event comes again.
+//!
+//! Each command gets an idempotency key with its type's name and a number. A handler may execute other commands in its
+//! next delivery, or the same ones in another order, so the number only helps to find the earlier commits. Which of
+//! them belongs to a command is decided by their ids.
+
+use std::{collections::HashMap, sync::Arc};
+
+use parking_lot::Mutex;
+
+use super::{
+    comparison::{Comparison, EarlierCommit},
+    id_origins::{IdOrigins, Origin},
+    key_numbers::KeyNumbers,
+};
+use crate::{
+    Command, CommandError, CommandOptions, EventRecord, Executed, Metadata, Store,
+    domain::command::{execute::Execution, needed::NeededStates, repeat},
+    error::{ErrorKind, Result},
+    log::keys,
+};
+
+/// What a reactor's handler can do in answer to an event. Executing commands makes it a process manager.
+pub struct Reaction {
+    store: Store,
+    /// Stands for the reactor and the event.
+    key: String,
+    lineage: Metadata,
+    numbers_by_command: Mutex<HashMap<&'static str, Arc<KeyNumbers>>>,
+    id_origins: Mutex<IdOrigins>,
+}
+
+impl Reaction {
+    pub(crate) fn new(store: &Store, reactor: &str, record: &EventRecord) -> Self {
+        let cause = record.event_id.to_string();
+        let lineage = Metadata::new()
+            .with_correlation_id(record.metadata.correlation_id().unwrap_or(&cause))
+            .with_causation_id(&cause);
+        Self {
+            store: store.clone(),
+            key: format!("reactor/{:016x}/{cause}", keys::digest([reactor])),
+            lineage,
+            numbers_by_command: Mutex::default(),
+            id_origins: Mutex::new(IdOrigins::new(record.payload.clone())),
+        }
+    }
+
+    /// Returns whether the handler must be called again at once, whatever it has returned, and prepares for that.
+    pub(crate) fn start_over_if_needed(&mut self) -> bool {
+        self.numbers_by_command.get_mut().clear();
+        self.id_origins.get_mut().start_over_if_needed()
+    }
+
+    /// The store, to load states from.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// A key that is the same whenever this reactor gets this event, for other services' idempotency.
+    pub fn idempotency_key(&self) -> &str {
+        &self.key
+    }
+
+    /// Executes a command, with the event's correlation id and with the event as its cause.
+    ///
+    /// When the event is delivered again, a command that committed is not run twice. It is recognised by its type's
+    /// name and its ids, and among commands that share those, by its order.
+    ///
+    /// A random id that the handler makes anew in each delivery is left out of that comparison. If only another
+    /// delivery can show whether an id is such a one, this call fails and the handler is called again at once.
+    pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
+        self.execute_with(command, CommandOptions::new()).await
+    }
+
+    /// As [`execute`](Self::execute), with options. If the commands of one type for the same ids can differ between
+    /// deliveries, give each an idempotency key made from [`idempotency_key`](Self::idempotency_key) and what it is for.
+    pub async fn execute_with<C: Command>(
+        &self,
+        command: C,
+        mut options: CommandOptions,
+    ) -> Result<Executed, CommandError<C::Error>> {
+        options.metadata.fill_from(&self.lineage);
+        let needed = self.store.states_needed_by(&command)?;
+        self.id_origins.lock().notice(command.command_name(), &needed)?;
+        if options.idempotency_keys.is_empty() {
+            return self.execute_numbered(&command, &needed, options).await;
+        }
+        let execution =
+            Execution { store: &self.store, command: &command, needed: &needed, options: &options };
+        let executed = execution.run().await?;
+        let records = executed.records();
+        if executed.is_repeat() && execution.own_records(records).await?.is_empty() {
+            let commit = EarlierCommit::new(0, records.to_vec());
+            if self.find_own(&execution, &[commit]).await?.is_none() {
+                return Err(repeat::mismatch(&options, records).into());
+            }
+        }
+        Ok(executed)
+    }
+
+    async fn execute_numbered<C: Command>(
+        &self,
+        command: &C,
+        needed: &NeededStates,
+        mut options: CommandOptions,
+    ) -> Result<Executed, CommandError<C::Error>> {
+        let name = command.command_name();
+        let new_numbers = || Arc::new(KeyNumbers::new(format!("{}/{name}/", self.key)));
+        let numbers = self.numbers_by_command.lock().entry(name).or_insert_with(new_numbers).clone();
+        let place = numbers.next_place();
+        let _running = numbers.admit(&self.store).await?;
+        loop {
+            let execution = Execution { store: &self.store, command, needed, options: &options };
+            if let Some(commit) = self.find_own(&execution, &numbers.unclaimed(place)).await? {
+                if numbers.claim(commit.number) {
+                    return Ok(Executed::repeat_of(commit.records.clone()));
+                }
+                continue;
+            }
+            let number;
+            (number, options.idempotency_keys) = numbers.reserve(place);
+            let result = Execution { store: &self.store, command, needed, options: &options }.run().await;
+            match &result {
+                // Another delivery has committed meanwhile. That may have been this command.
+                Ok(executed) if executed.is_repeat() => {
+                    numbers.release(number);
+                    numbers.look_up(&self.store, options.idempotency_keys.clone()).await?;
+                    continue;
+                }
+                Ok(executed) if !executed.records().is_empty() => numbers.mark_used(number),
+                Err(CommandError::Store(error)) if error.kind() == ErrorKind::OutcomeUnknown => {}
+                _ => numbers.release(number),
+            }
+            return result;
+        }
+    }
+
+    /// The first of the commits that this command made in an earlier delivery.
+    async fn find_own<C: Command>(
+        &self,
+        execution: &Execution<'_, C>,
+        commits: &[Arc<EarlierCommit>],
+    ) -> Result<Option<Arc<EarlierCommit>>> {
+        if commits.is_empty() {
+            return Ok(None);
+        }
+        let name = execution.command.command_name();
+        let mut given = Vec::new();
+        let mut unsure = Vec::new();
+        for (parameter, state) in execution.needed.with_ids() {
+            let origin = self.id_origins.lock().of(name, parameter, state.id.as_str());
+            let is_new = async || {
+                Ok::<_, crate::Error>(
+                    self.store.current_states(std::slice::from_ref(state)).await?[0].version == 0,
+                )
+            };
+            match origin {
+                Origin::JustMade => {}
+                Origin::Unsure if is_new().await? => unsure.push((parameter, state.id.as_str())),
+                _ => given.push(state.id.as_str()),
+            }
+        }
+        let event = self.id_origins.lock().event().clone();
+        let comparison = Comparison { execution, event: &event };
+        let all: Vec<&str> = given.iter().copied().chain(unsure.iter().map(|&(_, id)| id)).collect();
+        let found = comparison.first_with_ids(&all, commits).await?;
+        if found.is_some() || unsure.is_empty() {
+            return Ok(found);
+        }
+        let Some(commit) = comparison.first_with_ids(&given, commits).await? else { return Ok(None) };
+        self.id_origins.lock().assume_made_up(name, &unsure, commit.values())?;
+        Ok(Some(commit))
+    }
+}
+
+impl std::fmt::Debug for Reaction {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Reaction").field("key", &self.key).finish_non_exhaustive()
+    }
+}

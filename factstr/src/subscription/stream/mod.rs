@@ -1,0 +1,4 @@
+//! Streams of records and of states.
+
+pub(super) mod raw;
+pub(super) mod watch;
