@@ -67,6 +67,9 @@
 //!
 //! `sqlite` is on by default, and `postgres` is opt-in. Without both there is no C code and no networking.
 //! `conformance` adds the tests for a backend of your own.
+//!
+//! Without the first two, the crate also builds for `wasm32-unknown-unknown`, and runs in a JavaScript host through
+//! wasm-bindgen. There is no [`blocking`] store there, and a panic aborts.
 
 // The conformance kit uses the macros, whose output names the crate.
 #[cfg(feature = "conformance")]

@@ -2,6 +2,7 @@
 
 #![allow(missing_docs)]
 
+pub mod batch;
 pub mod exports;
 pub mod faults;
 pub mod ledger;
@@ -11,6 +12,7 @@ pub mod process;
 pub mod proxy;
 pub mod query_cases;
 pub mod server;
+pub mod threads;
 pub mod workers;
 
 use std::time::Duration;

@@ -1,6 +1,7 @@
 //! The processes that tests start, and the checks that are run by hand.
 //!
 //! - `factstr-rig faults sqlite|postgres ROUNDS SEED`
+//! - `factstr-rig threads memory|sqlite|blocking`
 //! - `factstr-rig cases FILE`
 //! - `factstr-rig exports FOLDER`
 //! - `factstr-rig pin LOCATION`, for `scripts/pin-format`
@@ -28,11 +29,12 @@ async fn main() -> Result<(), BoxError> {
             store.close().await;
             print!("{}", pinned::domain().catalog()?.to_json());
         }
+        ["threads", kind] => rig::threads::measure(kind).await?,
         ["cases", file] => query_cases::check(file).await?,
         ["worker", job, location, seed] => workers::run(job, location, seed.parse()?).await?,
         _ => {
             return Err(
-                "usage: factstr-rig faults sqlite|postgres ROUNDS SEED | cases FILE | exports FOLDER | pin LOCATION".into(),
+                "usage: factstr-rig faults sqlite|postgres ROUNDS SEED | threads KIND | cases FILE | exports FOLDER | pin LOCATION".into(),
             );
         }
     }

@@ -1,16 +1,27 @@
 //! An empty location of each kind, removed when it is dropped.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
 
 use factstr::{
     Store, StoreBuilder,
-    backend::{self, Backend, MemoryBackend, OpenOptions, postgres},
+    backend::{self, Backend, MemoryBackend, OpenOptions, batch::BatchBackend, postgres},
 };
 use tempfile::TempDir;
+
+use crate::batch::{Awkward, Maps};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
     Memory,
+    /// A batch storage in memory, with faults.
+    Batch,
     Sqlite,
     Postgres,
 }
@@ -19,6 +30,8 @@ pub struct Place {
     pub kind: Kind,
     pub location: String,
     memory: MemoryBackend,
+    batches: Maps,
+    handles: AtomicU64,
     folder: TempDir,
     database: Option<String>,
 }
@@ -52,7 +65,15 @@ impl Place {
             (None, Kind::Sqlite) => folder.path().join("store.db").to_str().unwrap().to_owned(),
             (None, _) => "memory:".to_owned(),
         };
-        Self { kind, location, memory: MemoryBackend::new(), folder, database }
+        Self {
+            kind,
+            location,
+            memory: MemoryBackend::new(),
+            batches: Maps::default(),
+            handles: 0.into(),
+            folder,
+            database,
+        }
     }
 
     pub fn file(&self, name: &str) -> PathBuf {
@@ -62,6 +83,10 @@ impl Place {
     pub async fn backend(&self) -> Arc<dyn Backend> {
         match self.kind {
             Kind::Memory => Arc::new(self.memory.clone()),
+            Kind::Batch => {
+                let seed = self.handles.fetch_add(1, Ordering::Relaxed);
+                Arc::new(BatchBackend::new(Awkward::seeded(self.batches.clone(), seed)))
+            }
             _ => backend::open(&self.location, &OpenOptions::default()).await.unwrap(),
         }
     }

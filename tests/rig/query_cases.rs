@@ -32,7 +32,7 @@ pub async fn check(file: &str) -> Result<(), BoxError> {
     let objects = events.iter().filter_map(|event| event.payload.decode::<serde_json::Map<_, _>>().ok());
     let fields: BTreeSet<String> = objects.flatten().map(|(field, _)| field).collect();
     assert!(!cases.is_empty() && !fields.is_empty(), "the file has nothing to check");
-    for kind in [Kind::Memory, Kind::Sqlite, Kind::Postgres] {
+    for kind in [Kind::Memory, Kind::Batch, Kind::Sqlite, Kind::Postgres] {
         // Declaring the fields half way makes the index partly backfilled and partly written with the events.
         for declared_at in [None, Some(events.len() / 2)] {
             let place = Place::new(kind).await;

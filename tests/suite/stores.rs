@@ -20,10 +20,10 @@ macro_rules! on_stores {
     };
 }
 
-/// Declares `name::memory`, `name::sqlite` and `name::postgres` for each `async fn name(&Place)`.
+/// Declares `name::memory`, `name::batch`, `name::sqlite` and `name::postgres` for each `async fn name(&Place)`.
 macro_rules! on_every_store {
     ($($name:ident),* $(,)?) => {
-        $(on_stores!($name: memory = Memory, sqlite = Sqlite, #[cfg(feature = "server-tests")] postgres = Postgres);)*
+        $(on_stores!($name: memory = Memory, batch = Batch, sqlite = Sqlite, #[cfg(feature = "server-tests")] postgres = Postgres);)*
     };
 }
 

@@ -9,10 +9,10 @@ use futures_util::future::join_all;
 
 use crate::{spy::Spy, stores::*};
 
-on_every_store![
-    a_call_that_is_cancelled_leaves_the_queue,
-    waiting_past_an_event_that_a_subscriber_does_not_read_takes_no_poll,
-];
+// This needs a lock that another handle can hold.
+on_stores!(a_call_that_is_cancelled_leaves_the_queue: memory = Memory, sqlite = Sqlite, #[cfg(feature = "server-tests")] postgres = Postgres);
+
+on_every_store![waiting_past_an_event_that_a_subscriber_does_not_read_takes_no_poll,];
 
 on_sql_stores![a_lock_timeout_counts_from_each_call, waiting_behind_the_stores_own_work_is_no_timeout];
 

@@ -15,10 +15,10 @@ pub(super) struct IdleConnections<C> {
     timeout: Duration,
     /// This many connections stay open however long they are idle.
     spare: usize,
-    state: Mutex<State<C>>,
+    state: Mutex<Contents<C>>,
 }
 
-struct State<C> {
+struct Contents<C> {
     /// Each connection with the time at which it was put back, oldest first.
     connections: VecDeque<(C, Instant)>,
     /// A task is waiting to close the oldest connection.
@@ -27,7 +27,7 @@ struct State<C> {
 
 impl<C: Send + 'static> IdleConnections<C> {
     pub(super) fn new(timeout: Duration, spare: usize) -> Arc<Self> {
-        let state = State { connections: VecDeque::new(), is_watched: false };
+        let state = Contents { connections: VecDeque::new(), is_watched: false };
         Arc::new(Self { timeout, spare, state: Mutex::new(state) })
     }
 

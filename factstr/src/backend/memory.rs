@@ -69,14 +69,13 @@ impl Data {
             return Ok(Vec::new());
         }
         let numbers = match &scan.selection {
-            Selection::All => nearest(scan, scan.after + 1..=through),
+            Selection::All => scan.nearest(scan.after + 1..=through),
             Selection::EventIds(ids) => ids.iter().filter_map(|id| self.by_id.get(id).copied()).collect(),
             Selection::Keys(keys) => keys
                 .iter()
                 .flat_map(|&key| {
                     let row = |sequence_number| IndexRow { key, sequence_number };
-                    nearest(
-                        scan,
+                    scan.nearest(
                         self.index.range(row(scan.after + 1)..=row(through)).map(|row| row.sequence_number),
                     )
                 })
@@ -93,11 +92,6 @@ impl Data {
             None => self.entries.remove(&key),
         }
     }
-}
-
-/// As many ascending numbers as fit a page, from the end at which the scan begins.
-fn nearest(scan: &Scan, numbers: impl DoubleEndedIterator<Item = u64>) -> Vec<u64> {
-    if scan.backwards { numbers.rev().take(scan.limit).collect() } else { numbers.take(scan.limit).collect() }
 }
 
 #[async_trait]

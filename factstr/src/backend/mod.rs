@@ -7,10 +7,12 @@
 //! | Your database | Implement |
 //! |---|---|
 //! | Has transactions, and a lock that others wait for | [`Backend`] and [`Transaction`] |
+//! | Can only apply a batch of writes if one value is unchanged | [`batch::BatchStorage`], which is smaller |
 //!
 //! A [`Scheme`] lets programs open either by a URL. With the feature `conformance`, `testing::conformance` holds a
 //! backend to its contract.
 
+pub mod batch;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod columns;
 mod guarded;

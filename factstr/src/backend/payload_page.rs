@@ -9,11 +9,11 @@ use crate::{error::Result, log::EventView};
 pub struct PayloadPage {
     after: u64,
     text: String,
-    events: Vec<Event>,
+    events: Vec<PageEvent>,
 }
 
 #[derive(Debug)]
-struct Event {
+struct PageEvent {
     sequence_number: u64,
     schema_version: u32,
     /// Where the type is in the page's text. The payload follows it.
@@ -47,13 +47,17 @@ impl PayloadPage {
         let type_range = self.text.len()..self.text.len() + event_type.len();
         self.text.push_str(event_type);
         self.text.push_str(payload);
-        self.events.push(Event {
+        self.events.push(PageEvent {
             sequence_number,
             schema_version,
             event_type: type_range,
             payload_end: self.text.len(),
         });
         true
+    }
+
+    pub(crate) fn after(&self) -> u64 {
+        self.after
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -77,7 +81,7 @@ impl PayloadPage {
     }
 }
 
-impl Event {
+impl PageEvent {
     fn view<'a>(&self, text: &'a str) -> EventView<'a> {
         EventView {
             sequence_number: self.sequence_number,

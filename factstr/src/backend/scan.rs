@@ -89,6 +89,15 @@ impl Scan {
         sequence_numbers
     }
 
+    /// As many of these ascending numbers as fit a page, from the end at which the scan begins.
+    pub(super) fn nearest(&self, numbers: impl DoubleEndedIterator<Item = u64>) -> Vec<u64> {
+        if self.backwards {
+            numbers.rev().take(self.limit).collect()
+        } else {
+            numbers.take(self.limit).collect()
+        }
+    }
+
     /// Whether records may follow this page.
     pub(crate) fn is_full(&self, page: &[EventRecord]) -> bool {
         page.len() >= self.limit

@@ -138,7 +138,7 @@ impl Store {
             for (number, record) in self.read_despite_damage(&mut after, head).await? {
                 found.note_gap(last + 1, number - 1);
                 last = number;
-                found.event_count = found.event_count + 1;
+                found.event_count += 1;
                 match record {
                     Ok(record) => check(&mut found, &record),
                     Err(error) => found.note(ProblemKind::Unreadable, number, error),

@@ -20,7 +20,7 @@ pub(crate) fn digest<'a>(parts: impl IntoIterator<Item = &'a str>) -> u64 {
     hasher.finish()
 }
 
-pub(super) fn of_type(event_type: &str) -> i64 {
+pub(crate) fn of_type(event_type: &str) -> i64 {
     digest(["type", event_type]) as i64
 }
 

@@ -107,8 +107,8 @@ impl fmt::Display for Metadata {
     /// Writes the JSON object, without white space.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("{")?;
-        for (at, (key, value)) in self.iter().enumerate() {
-            write!(f, "{}{}:{value}", if at == 0 { "" } else { "," }, Value::from(key))?;
+        for (index, (key, value)) in self.iter().enumerate() {
+            write!(f, "{}{}:{value}", if index == 0 { "" } else { "," }, Value::from(key))?;
         }
         f.write_str("}")
     }

@@ -54,6 +54,7 @@ impl Payload {
     }
 
     /// The text with one member on each line, in key order, and with numbers as they were written.
+    #[cfg_attr(target_family = "wasm", allow(dead_code, reason = "only scenarios use it"))]
     pub(crate) fn outline(&self) -> String {
         json::outline(&self.0, 0)
     }

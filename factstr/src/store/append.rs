@@ -299,7 +299,8 @@ impl Store {
     }
 }
 
-/// Counts on in the last 32 bits, which are random. That spares each event a call for random numbers.
+/// The id of a commit's event number `number`. It adds that to the last 32 bits of one random id, so that a large commit
+/// need not ask for random numbers for each event.
 fn nth_id(first: Uuid, number: u64) -> Uuid {
     let high = first.as_u128() >> 32;
     let low = first.as_u128() as u32;

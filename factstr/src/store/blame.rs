@@ -28,7 +28,7 @@ pub(super) async fn track<F: Future>(code: F) -> (F::Output, Option<Error>) {
 }
 
 /// Runs work whose failures the store deals with itself, so that the user's code never meets them.
-pub(crate) fn unnoted<F: Future>(work: F) -> TaskLocalFuture<RefCell<Option<Error>>, F> {
+pub(crate) fn ignoring_failures<F: Future>(work: F) -> TaskLocalFuture<RefCell<Option<Error>>, F> {
     STORE_FAILURE.scope(RefCell::new(None), work)
 }
 
@@ -46,7 +46,8 @@ pub(crate) fn store_call<F>(call: F) -> StoreCall<F> {
 }
 
 pin_project! {
-    /// The future of an `async fn` would hold the call twice over, and this is part of every read and write.
+    /// It is written by hand because the future of an `async fn` would be twice the size of the call, and every read
+    /// and write goes through it.
     pub(crate) struct StoreCall<F> {
         #[pin]
         call: F,

@@ -66,7 +66,7 @@ impl<'a> IndexAudit<'a> {
         })
     }
 
-    /// Counts in one record of the log. Give it each one up to the head.
+    /// Adds the rows that one record should have. It must be called for every record up to the head.
     pub(crate) fn expect(&mut self, record: &EventRecord) {
         for row in self.settings.index_rows(record).unwrap_or_default() {
             let balance = self.balance.entry(block_of(row.sequence_number)).or_default();

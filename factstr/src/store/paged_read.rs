@@ -183,10 +183,11 @@ impl PagedReads {
             .filter(|&index| !self.reads[index].done)
             .take(QUERIES_PER_REQUEST)
             .collect();
+        // The request also asks for the event at each cursor, to confirm that this is still the same log.
         let mut cursors: Vec<Cursor> =
             active.iter().map(|&index| self.reads[index].starts_at).chain(self.head).collect();
-        cursors.retain(|starts_at| starts_at.sequence_number() > 0);
-        cursors.sort_unstable_by_key(|starts_at| starts_at.sequence_number());
+        cursors.retain(|cursor| cursor.sequence_number() > 0);
+        cursors.sort_unstable_by_key(|cursor| cursor.sequence_number());
         cursors.dedup();
 
         let mut settings = source.core.settings.last();
@@ -197,9 +198,8 @@ impl PagedReads {
                 });
             }
             let wanted = active.iter().map(|&index| self.reads[index].scan(source.core, &settings));
-            let scans: Vec<_> = wanted
-                .chain(cursors.iter().map(|starts_at| Scan::probe(starts_at.sequence_number())))
-                .collect();
+            let scans: Vec<_> =
+                wanted.chain(cursors.iter().map(|cursor| Scan::probe(cursor.sequence_number()))).collect();
             let reading = source.read(&scans).await?;
             if reading.settings == settings.text {
                 break (scans, reading);

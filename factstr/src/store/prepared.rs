@@ -34,7 +34,7 @@ pub(crate) struct PreparedAppend {
     pub(super) sql: Option<parking_lot::Mutex<Option<SqlWork>>>,
     /// The ids are not fresh UUIDs, so the log may hold them already.
     pub(super) ids_may_repeat: bool,
-    /// The records come from a backup, and the catalog has no say.
+    /// The records come from a backup, so they are not checked against the catalog.
     pub(super) is_history: bool,
     /// When the caller began to wait.
     pub(super) called_at: Instant,

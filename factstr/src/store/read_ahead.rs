@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use super::blame;
 use crate::{
     backend::{Backend, PayloadPage},
-    error::Result,
+    error::{ErrorKind, Result},
     platform::{self, Executor},
 };
 
@@ -15,10 +15,13 @@ const PAGE_EVENTS: u64 = 2048;
 /// How many pages are on their way while another is being folded.
 const PAGES_AHEAD: usize = 2;
 
+/// A page, and whether it has every event that was asked for.
+type Answer = Result<Option<(PayloadPage, bool)>>;
+
 pub(super) struct ReadAhead {
     backend: Arc<dyn Backend>,
-    /// The pages that are on their way, each with the number of events that was asked for.
-    requested: VecDeque<(BoxFuture<'static, Result<Option<PayloadPage>>>, u64)>,
+    /// The pages that are on their way.
+    requested: VecDeque<BoxFuture<'static, Answer>>,
     /// The last sequence number that has been asked for.
     requested_through: u64,
     through: u64,
@@ -34,17 +37,13 @@ impl ReadAhead {
         ahead
     }
 
-    /// The next page, and whether it has every event that was asked for. No other can follow one that has not. `None`
-    /// means that the range is read, or that the backend has no such pages.
-    pub(super) async fn next(&mut self) -> Result<Option<(PayloadPage, bool)>> {
-        let Some((request, wanted)) = self.requested.pop_front() else { return Ok(None) };
+    /// The next page. No other can follow one that is not whole. `None` means that the range is read, or that the
+    /// backend has no such pages.
+    pub(super) async fn next(&mut self) -> Answer {
+        let Some(request) = self.requested.pop_front() else { return Ok(None) };
         self.request_more();
-        let page = blame::store_call(request).await?;
         self.pages_taken += 1;
-        Ok(page.map(|page| {
-            let is_whole = page.len() as u64 == wanted;
-            (page, is_whole)
-        }))
+        blame::store_call(request).await
     }
 
     /// Whether more pages have been used than are wasted by stopping now.
@@ -54,16 +53,21 @@ impl ReadAhead {
 
     fn request_more(&mut self) {
         while self.requested.len() < PAGES_AHEAD && self.requested_through < self.through {
-            let backend = self.backend.clone();
             let after = self.requested_through;
             let through = self.through.min(after + PAGE_EVENTS);
-            let request =
-                platform::run_on(
-                    Executor::Caller,
-                    async move { backend.read_payloads(after, through).await },
-                );
-            self.requested.push_back((Box::pin(request), through - after));
+            let request = read_page(self.backend.clone(), after, through);
+            self.requested.push_back(Box::pin(platform::run_on(Executor::Caller, request)));
             self.requested_through = through;
         }
     }
+}
+
+async fn read_page(backend: Arc<dyn Backend>, after: u64, through: u64) -> Answer {
+    let Some(page) = backend.read_payloads(after, through).await? else { return Ok(None) };
+    let wanted = through - after;
+    if page.after() != after || page.len() as u64 > wanted {
+        return Err(ErrorKind::Storage.error("the backend returned other events than were asked for"));
+    }
+    let is_whole = page.len() as u64 == wanted;
+    Ok(Some((page, is_whole)))
 }

@@ -28,14 +28,14 @@ pub(super) struct ReadGroups {
     queue: Mutex<Queue>,
 }
 
-/// No load waits while there are no readers.
+/// Loads only wait here while a read is under way.
 #[derive(Default)]
 struct Queue {
     waiting: VecDeque<Waiting>,
     readers: usize,
 }
 
-/// Counts among the readers while it lives. The last one leaves any waiting loads to read by themselves.
+/// Stands for one read that is under way. When the last one is dropped, any loads that still wait read by themselves.
 struct Reader(Arc<ReadGroups>);
 
 impl Drop for Reader {

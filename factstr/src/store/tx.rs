@@ -15,12 +15,12 @@ use crate::{
 };
 
 #[derive(Clone)]
-pub(crate) struct Tx(Arc<Mutex<Option<Open>>>);
+pub(crate) struct Tx(Arc<Mutex<Option<Boxed>>>);
 
 /// A named type, because the compiler cannot prove a guard of a bare trait object `Send` across an await.
-pub(crate) struct Open(Box<dyn Transaction>);
+pub(crate) struct Boxed(Box<dyn Transaction>);
 
-impl Deref for Open {
+impl Deref for Boxed {
     type Target = dyn Transaction;
 
     fn deref(&self) -> &Self::Target {
@@ -28,7 +28,7 @@ impl Deref for Open {
     }
 }
 
-impl DerefMut for Open {
+impl DerefMut for Boxed {
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut *self.0
     }
@@ -36,10 +36,10 @@ impl DerefMut for Open {
 
 impl Tx {
     pub(super) fn new(transaction: Box<dyn Transaction>) -> Self {
-        Self(Arc::new(Mutex::new(Some(Open(transaction)))))
+        Self(Arc::new(Mutex::new(Some(Boxed(transaction)))))
     }
 
-    pub(crate) async fn get(&self) -> Result<MappedMutexGuard<'_, Open>> {
+    pub(crate) async fn get(&self) -> Result<MappedMutexGuard<'_, Boxed>> {
         MutexGuard::try_map(self.0.lock().await, Option::as_mut).map_err(|_| ended())
     }
 
@@ -49,7 +49,7 @@ impl Tx {
 
     /// Commits if the work succeeded, and rolls back if not. Handles that outlive this get errors.
     pub(super) async fn finish<T>(self, work: Result<T>) -> Result<T> {
-        let Open(transaction) = self.0.lock().await.take().ok_or_else(ended)?;
+        let Boxed(transaction) = self.0.lock().await.take().ok_or_else(ended)?;
         match &work {
             Ok(_) => transaction.commit().await.map_err(mark_if_overtaken)?,
             Err(_) => transaction.rollback().await,

@@ -23,12 +23,12 @@ use calls::Calls;
 use connection::Session;
 use connector::Connector;
 use notify::Notifier;
-use pool::{Pool, Purpose};
+use pool::{Pool, PoolUse};
 use serde_json::Value;
 pub use setup::{bootstrap, setup_sql};
 pub use source_database::SourceDatabase;
 use tokio_postgres::types::{ToSql, Type};
-use transaction::{Mode, Open};
+use transaction::{Mode, OpenTransaction};
 use url::Url;
 pub use url::schema_of;
 
@@ -68,13 +68,13 @@ impl PostgresBackend {
         let url = Url::parse(location)?;
         let schema = url.schema.as_deref().unwrap_or(url::DEFAULT_SCHEMA);
         let connector = Connector::new(&url)?;
-        let pool = |purpose| Pool::new(&connector, &url, purpose);
+        let pool = |pool_use| Pool::new(&connector, &url, pool_use);
         let backend = Self {
             calls: Arc::new(Calls::new(&setup::quote(schema)?, options.lock_timeout, &url)),
-            reads: pool(Purpose::Reads),
-            appends: pool(Purpose::Appends),
-            handlers: pool(Purpose::Handlers),
-            bookkeeping: pool(Purpose::Bookkeeping),
+            reads: pool(PoolUse::Reads),
+            appends: pool(PoolUse::Appends),
+            handlers: pool(PoolUse::Handlers),
+            bookkeeping: pool(PoolUse::Bookkeeping),
             notifier: url.notifications.then(|| Notifier::new(connector.clone(), schema)),
         };
         setup::prepare(backend.reads.get().await?, &url, options.create && url.ddl).await?;
@@ -102,7 +102,7 @@ impl PostgresBackend {
     }
 
     async fn begin_unlocked_on(&self, pool: &Pool) -> Result<Option<Box<dyn Transaction>>> {
-        let begin = |session| Open::begin(session, self.calls.clone(), Mode::Unlocked);
+        let begin = |session| OpenTransaction::begin(session, self.calls.clone(), Mode::Unlocked);
         Ok(Some(Box::new(pool.reconnecting(Instant::now(), &Caller::default(), begin).await?)))
     }
 }
@@ -157,7 +157,8 @@ impl Backend for PostgresBackend {
 
     async fn begin_after_waiting(&self, waited: Duration) -> Result<Box<dyn Transaction>> {
         let called_at = ago(waited);
-        let begin = |session| Open::begin(session, self.calls.clone(), Mode::Locked(called_at.elapsed()));
+        let begin =
+            |session| OpenTransaction::begin(session, self.calls.clone(), Mode::Locked(called_at.elapsed()));
         Ok(Box::new(self.appends.reconnecting(called_at, &Caller::default(), begin).await?))
     }
 
@@ -183,7 +184,7 @@ impl Backend for PostgresBackend {
         self.reading(
             (statement.to_owned(), parameters.to_vec()),
             |calls, session, (statement, parameters)| async move {
-                let mut transaction = Box::new(Open::begin(session, calls, Mode::ReadOnly).await?);
+                let mut transaction = Box::new(OpenTransaction::begin(session, calls, Mode::ReadOnly).await?);
                 let output = transaction.run_sql(&statement, &parameters).await;
                 transaction.rollback().await;
                 output

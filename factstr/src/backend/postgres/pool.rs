@@ -17,9 +17,9 @@ use crate::{
     platform::{self, Caller, Instant},
 };
 
-/// What a pool's connections are for. Each purpose has a pool of its own, so that none waits for another.
+/// What a pool's connections are for. Each use has a pool of its own, so that none waits for another.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Purpose {
+pub(super) enum PoolUse {
     Reads,
     /// Transactions under the write lock.
     Appends,
@@ -36,7 +36,7 @@ pub(super) struct Pool(Arc<Shared>);
 
 struct Shared {
     connector: Arc<Connector>,
-    purpose: Purpose,
+    pool_use: PoolUse,
     slots: Arc<Semaphore>,
     idle: Arc<IdleConnections<Connection>>,
     request_timeout: Duration,
@@ -68,14 +68,14 @@ impl Loan {
 }
 
 impl Pool {
-    pub(super) fn new(connector: &Arc<Connector>, url: &Url, purpose: Purpose) -> Self {
-        let size = match purpose {
-            Purpose::Bookkeeping => url.pool_size.min(BOOKKEEPING_CONNECTIONS),
+    pub(super) fn new(connector: &Arc<Connector>, url: &Url, pool_use: PoolUse) -> Self {
+        let size = match pool_use {
+            PoolUse::Bookkeeping => url.pool_size.min(BOOKKEEPING_CONNECTIONS),
             _ => url.pool_size,
         };
         Self(Arc::new(Shared {
             connector: connector.clone(),
-            purpose,
+            pool_use,
             slots: Arc::new(Semaphore::new(size)),
             idle: IdleConnections::new(url.idle_timeout, 0),
             request_timeout: url.request_timeout,
@@ -121,7 +121,7 @@ impl Pool {
     }
 
     fn writes(&self) -> bool {
-        self.0.purpose != Purpose::Reads
+        self.0.pool_use != PoolUse::Reads
     }
 
     /// Runs something that is safe to repeat, on new connections while the server comes back. The time for that

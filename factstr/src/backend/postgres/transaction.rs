@@ -27,7 +27,7 @@ pub(super) enum Mode {
 }
 
 /// An open transaction. Everything it sets is local to it, so it works through a pooler.
-pub(super) struct Open {
+pub(super) struct OpenTransaction {
     session: Session,
     calls: Arc<Calls>,
     /// `None` until the user has run a statement.
@@ -35,7 +35,7 @@ pub(super) struct Open {
     watched_tables: Option<TableList>,
 }
 
-impl Open {
+impl OpenTransaction {
     pub(super) async fn begin(mut session: Session, calls: Arc<Calls>, mode: Mode) -> Result<Self> {
         let Calls { schema, lock_timeout, stall_ms, request_ms } = &*calls;
         let rest = match mode {
@@ -86,7 +86,7 @@ impl Open {
 }
 
 #[async_trait]
-impl Transaction for Open {
+impl Transaction for OpenTransaction {
     async fn read(&mut self, scans: &[Scan]) -> Result<Reading> {
         self.calls.read(&mut self.session, scans).await
     }

@@ -43,12 +43,15 @@ impl UserStatements {
     ) -> Result<SqlOutput> {
         let prepared = self.prepared(session, text, values).await.map_err(failure::of_user_statement)?;
         let types = prepared.as_ref().map_or(&[][..], Statement::params);
-        let parameters: Vec<TextParameter> =
-            values.iter().enumerate().map(|(at, value)| TextParameter::new(value, types.get(at))).collect();
-        if let Some(at) = parameters.iter().position(TextParameter::holds_nul) {
+        let parameters: Vec<TextParameter> = values
+            .iter()
+            .enumerate()
+            .map(|(index, value)| TextParameter::new(value, types.get(index)))
+            .collect();
+        if let Some(index) = parameters.iter().position(TextParameter::holds_nul) {
             return Err(ErrorKind::Sql.error(format_args!(
                 "the parameter ${} holds NUL, which PostgreSQL cannot store in text",
-                at + 1
+                index + 1
             )));
         }
         let prepared = prepared.filter(|_| session.is_direct());

@@ -41,11 +41,11 @@ pub(super) struct Pool {
     path: PathBuf,
     access: Access,
     lock_timeout: Duration,
-    idle: Arc<IdleConnections<Open>>,
+    idle: Arc<IdleConnections<OpenConnection>>,
 }
 
 /// The fields drop in this order, so that the connection of [`Files`] is the last to close.
-struct Open {
+struct OpenConnection {
     connection: Connection,
     files: Arc<Files>,
 }
@@ -64,7 +64,7 @@ impl Pool {
         self.idle.clear();
     }
 
-    fn connect(&self) -> Result<Open> {
+    fn connect(&self) -> Result<OpenConnection> {
         let files = Files::open(&self.path, self.lock_timeout)?;
         let connection = connect(&self.path, OpenFlags::empty(), self.lock_timeout)?;
         connection.set_prepared_statement_cache_capacity(64);
@@ -74,7 +74,7 @@ impl Pool {
             Access::Write => writer_pragmas(),
         };
         connection.execute_batch(&pragmas).map_err(failure)?;
-        Ok(Open { connection, files })
+        Ok(OpenConnection { connection, files })
     }
 }
 
@@ -124,16 +124,16 @@ pub(super) async fn while_busy<T>(
 
 /// A connection that goes back to its pool on drop, with any open transaction rolled back.
 pub(super) struct Pooled {
-    open: Option<Open>,
+    open: Option<OpenConnection>,
     pool: Arc<Pool>,
 }
 
 impl Pooled {
-    fn open(&self) -> &Open {
+    fn open(&self) -> &OpenConnection {
         self.open.as_ref().expect("the connection is only taken on drop")
     }
 
-    fn open_mut(&mut self) -> &mut Open {
+    fn open_mut(&mut self) -> &mut OpenConnection {
         self.open.as_mut().expect("the connection is only taken on drop")
     }
 
@@ -158,8 +158,9 @@ impl DerefMut for Pooled {
 
 impl Drop for Pooled {
     fn drop(&mut self) {
-        let reusable =
-            |open: &Open| open.connection.is_autocommit() || run(&open.connection, "ROLLBACK").is_ok();
+        let reusable = |open: &OpenConnection| {
+            open.connection.is_autocommit() || run(&open.connection, "ROLLBACK").is_ok()
+        };
         if let Some(open) = self.open.take().filter(reusable) {
             self.pool.idle.put(open);
         }

@@ -12,16 +12,16 @@ pub struct Message {
 impl Message {
     const fn of(parts: &[&str]) -> Option<Self> {
         let mut message = Self { bytes: [0; 1024], length: 0 };
-        let mut at = 0;
-        while at < parts.len() {
-            let part = parts[at].as_bytes();
+        let mut index = 0;
+        while index < parts.len() {
+            let part = parts[index].as_bytes();
             if let Some((room, _)) =
                 message.bytes.split_at_mut(message.length).1.split_at_mut_checked(part.len())
             {
                 room.copy_from_slice(part);
                 message.length += part.len();
             }
-            at += 1;
+            index += 1;
         }
         Some(message)
     }
@@ -38,16 +38,16 @@ impl Message {
 macro_rules! find_map {
     ($item:ident in $list:expr => $found:expr) => {{
         let list = $list;
-        let mut at = 0;
+        let mut index = 0;
         loop {
-            if at == list.len() {
+            if index == list.len() {
                 break None;
             }
-            let $item = &list[at];
+            let $item = &list[index];
             if let Some(found) = $found {
                 break Some(found);
             }
-            at += 1;
+            index += 1;
         }
     }};
 }
@@ -56,11 +56,11 @@ const fn same(left: &str, right: &str) -> bool {
     let left = left.as_bytes();
     let right = right.as_bytes();
     left.len() == right.len() && {
-        let mut at = 0;
-        while at < left.len() && left[at] == right[at] {
-            at += 1;
+        let mut index = 0;
+        while index < left.len() && left[index] == right[index] {
+            index += 1;
         }
-        at == left.len()
+        index == left.len()
     }
 }
 

@@ -9,10 +9,10 @@ use crate::{
 
 /// Fails if an `#[id]` field holds something that no state can be loaded by, such as a struct.
 pub(crate) fn check_usable(event: &EventType, record: &EventRecord) -> Result<()> {
-    let subject = ParsedEvent::new(record);
+    let parsed = ParsedEvent::new(record);
     for id in event.ids {
         for field in id.names {
-            match subject.field_holds(field)? {
+            match parsed.field_holds(field)? {
                 Holds::Scalar => {}
                 Holds::Scalars if id.is_list => {}
                 _ => {

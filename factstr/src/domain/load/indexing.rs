@@ -33,7 +33,7 @@ impl Store {
         self.domain().registry.register(state_type.events)?;
         let fields: BTreeSet<_> = state_type.id_fields().into_keys().flatten().collect();
         let indexing = self.index_soon(fields.into_iter().map(str::to_owned).collect());
-        match blame::unnoted(platform::timeout(INDEXING_WAIT, indexing)).await {
+        match blame::ignoring_failures(platform::timeout(INDEXING_WAIT, indexing)).await {
             Some(Ok(())) => {}
             // A role that may not write can still load.
             Some(Err(error)) if error.kind() == ErrorKind::Storage => {

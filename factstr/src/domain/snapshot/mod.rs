@@ -143,7 +143,7 @@ pub(crate) async fn restore(store: &Store, empty: CachedState) -> CachedState {
         }))
     };
     // serde's message could quote the state, so only the kind of failure is logged.
-    let found = blame::unnoted(read).await.inspect_err(
+    let found = blame::ignoring_failures(read).await.inspect_err(
         |error| tracing::warn!(state = empty.id.state_type.name, cause = ?error.kind(), "ignoring a snapshot"),
     );
     found.ok().flatten().unwrap_or(empty)

@@ -23,7 +23,7 @@ use crate::{
     },
 };
 
-/// Its one entry is written for the sake of the write, and never read.
+/// Its one entry is never read. Writing it forces a real commit when a transaction has nothing else to write.
 const WRITER: Space = Space("writer");
 
 /// One result for each append, all durable; or an error, after which none of them counts.
@@ -125,7 +125,7 @@ impl GroupCheck<'_> {
         if let Some(rules) = self.rules.filter(|_| !append.is_history) {
             append.records.iter().try_for_each(|record| rules.check(record))?;
         }
-        for (at, (condition, stored)) in append.conditions.iter().zip(versions).enumerate() {
+        for (index, (condition, stored)) in append.conditions.iter().zip(versions).enumerate() {
             let newest = self
                 .accepted
                 .last_match(&condition.matcher)?
@@ -134,7 +134,7 @@ impl GroupCheck<'_> {
             let actual = newest.or(condition.known_until.and(condition.expected));
             if actual != condition.expected {
                 let conflict = Conflict {
-                    condition_index: at,
+                    condition_index: index,
                     expected_context_version: condition.expected,
                     actual_context_version: actual,
                 };

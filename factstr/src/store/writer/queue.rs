@@ -57,12 +57,12 @@ type Ticket = (Priority, u64);
 /// It needs no bound of its own: each message has a caller who waits for it, and leaves with that caller.
 #[derive(Default)]
 pub(super) struct Queue {
-    state: Mutex<State>,
+    state: Mutex<Contents>,
     changed: Notify,
 }
 
 #[derive(Default)]
-struct State {
+struct Contents {
     messages: BTreeMap<Ticket, Message>,
     tickets_given: u64,
     ending: Option<Ending>,
@@ -125,7 +125,7 @@ impl Queue {
     }
 }
 
-impl State {
+impl Contents {
     /// Takes the appends that are waiting behind `first`, without waiting for more.
     fn gather(&mut self, first: PendingAppend) -> Vec<PendingAppend> {
         let is_alone = first.has_sql();

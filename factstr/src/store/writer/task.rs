@@ -15,6 +15,8 @@ use crate::{
     store::{Core, reentry::Role, user_code},
 };
 
+const SMALL_GROUP_BYTES: usize = 1 << 20;
+
 struct WriterTask {
     core: Arc<Core>,
     queue: Arc<Queue>,
@@ -61,29 +63,44 @@ impl WriterTask {
         }
     }
 
-    async fn serve(&self, mut work: Work, wait: &mut LockWait) -> Result<()> {
-        if let Work::Group(group) = &mut work {
-            *group = guarded::write(&self.core, std::mem::take(group), wait).await;
-            if group.is_empty() {
-                return Ok(());
-            }
+    async fn serve(&self, work: Work, wait: &mut LockWait) -> Result<()> {
+        let core = self.core.clone();
+        if !self.must_not_block {
+            let rest = try_guarded(&core, work, wait).await;
+            serve_under_lock(&core, rest, wait).await;
+            return Ok(());
         }
-        let locked = serve_under_lock(self.core.clone(), work, *wait);
-        *wait = match self.must_not_block {
-            true => platform::run_on(Executor::Blocking, self.core.id.mark(Role::Writer, locked)).await?,
-            false => locked.await?,
+        // Checking and encoding a large group would hold up the sockets of every store.
+        let is_small = matches!(&work, Work::Group(group) if group.iter().map(|pending| pending.append.bytes).sum::<usize>() <= SMALL_GROUP_BYTES);
+        let work = if is_small { try_guarded(&core, work, wait).await } else { work };
+        if matches!(&work, Work::Group(rest) if rest.is_empty()) {
+            return Ok(());
+        }
+        let mut moved_wait = *wait;
+        let may_block = async move {
+            let rest = if is_small { work } else { try_guarded(&core, work, &mut moved_wait).await };
+            serve_under_lock(&core, rest, &mut moved_wait).await;
+            Ok(moved_wait)
         };
+        *wait = platform::run_on(Executor::Blocking, self.core.id.mark(Role::Writer, may_block)).await?;
         Ok(())
     }
 }
 
-/// Returns `wait` as this work has left it.
-async fn serve_under_lock(core: Arc<Core>, work: Work, mut wait: LockWait) -> Result<LockWait> {
+/// Returns the work that is left for a transaction.
+async fn try_guarded(core: &Core, work: Work, wait: &mut LockWait) -> Work {
     match work {
-        Work::Group(group) => group::write(&core, group, None, &mut wait).await,
-        Work::Job(job) => (job.run)(wait.begin(&core, job.called_at).await).await,
+        Work::Group(group) => Work::Group(guarded::write(core, group, wait).await),
+        job => job,
     }
-    Ok(wait)
+}
+
+async fn serve_under_lock(core: &Core, work: Work, wait: &mut LockWait) {
+    match work {
+        Work::Group(group) if group.is_empty() => {}
+        Work::Group(group) => group::write(core, group, None, wait).await,
+        Work::Job(job) => (job.run)(wait.begin(core, job.called_at).await).await,
+    }
 }
 
 impl Drop for WriterTask {

@@ -69,7 +69,7 @@ impl UnreadSkipper {
     /// Returns whether the checkpoint is now at the goal. A failure, as for a role that may only read, just means
     /// waiting for the owner.
     pub(crate) async fn take(&mut self, store: &Store, name: &str, seen: &Checkpoint) -> bool {
-        let result = blame::unnoted(self.try_take(store, name, seen)).await;
+        let result = blame::ignoring_failures(self.try_take(store, name, seen)).await;
         result.unwrap_or_else(|error| {
             tracing::debug!(%error, "waiting for the subscriber to move its checkpoint itself");
             self.last_read = u64::MAX;

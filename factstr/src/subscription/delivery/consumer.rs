@@ -38,7 +38,7 @@ impl From<Error> for DeliveryError {
 pub(crate) struct Delivery<'a> {
     pub(crate) lease: &'a Lease,
     pub(crate) records: &'a [EventRecord],
-    pub(crate) through: Cursor,
+    pub(crate) end: Cursor,
     pub(crate) stop: &'a CancellationToken,
 }
 
@@ -50,7 +50,7 @@ impl Delivery<'_> {
     /// Saves that the first `handled` records are done, then reports the failure of the next.
     pub(crate) async fn finish(&self, handled: usize, failure: Option<Error>) -> Result<(), DeliveryError> {
         if handled > 0 {
-            self.lease.advance(cursor_after(self.records, handled, self.through)).await?;
+            self.lease.advance(cursor_after(self.records, handled, self.end)).await?;
         }
         match failure.zip(self.records.get(handled)) {
             Some((error, record)) => {
@@ -61,7 +61,7 @@ impl Delivery<'_> {
     }
 }
 
-/// The checkpoint once the first `handled` records, at least one, of a batch that ends at `through` are done.
-pub(crate) fn cursor_after(records: &[EventRecord], handled: usize, through: Cursor) -> Cursor {
-    if handled == records.len() { through } else { records[handled - 1].cursor() }
+/// The checkpoint once the first `handled` records, at least one, of a batch that ends at `end` are done.
+pub(crate) fn cursor_after(records: &[EventRecord], handled: usize, end: Cursor) -> Cursor {
+    if handled == records.len() { end } else { records[handled - 1].cursor() }
 }

@@ -24,7 +24,7 @@ impl Drain {
 
     /// Runs the user's code, unless the store's drain timeout passes after the stop.
     pub(crate) fn limit<T>(&self, code: impl Future<Output = Result<T>>) -> impl Future<Output = Result<T>> {
-        // An `async fn` would hold the code twice over.
+        // The box keeps the future small. That of an `async fn` would be twice the size of the handler's.
         let code = Box::pin(code);
         async move {
             match self.timeout {

@@ -7,7 +7,7 @@ use tracing::Instrument;
 
 use super::{
     consumer::{Consumer, Delivery, DeliveryError, cursor_after},
-    feed::{self, Batch, Feed, Waiter},
+    feed::{self, EventBatch, Feed, Waiter},
     handle::Reporter,
 };
 use crate::{
@@ -119,11 +119,11 @@ impl<C: Consumer> Runner<C> {
                 Err(Interruption::Passing(error)) if !lost => {
                     tracing::warn!(error = error.redacted(), "starting over from the checkpoint");
                     self.reporter.stalled(&error);
-                    let place = lease.map(|lease| lease.cursor());
+                    let cursor = lease.map(|lease| lease.cursor());
                     failures =
-                        if std::mem::replace(&mut failed_at, place) == place { failures + 1 } else { 1 };
-                    // This process tries again well within one lease. Any later, and a process that reads fewer
-                    // event types would stop waiting for it and take the name.
+                        if std::mem::replace(&mut failed_at, cursor) == cursor { failures + 1 } else { 1 };
+                    // This process has freed the name, and must take it again before a whole lease has passed. After
+                    // that, a process that reads fewer event types would take it, and pass over the others.
                     let pause =
                         feed::outage_retry_policy().pause(failures).min(self.claimant.renewal_interval());
                     self.waiter.sleep(pause).await;
@@ -160,7 +160,7 @@ impl<C: Consumer> Runner<C> {
         let mut looked_at: Option<Instant> = None;
         let mut may_have_more = true;
         // Every event of ours up to here is handled.
-        let mut done_through = lease.cursor();
+        let mut done_until = lease.cursor();
         while !self.waiter.stop.is_cancelled() && !lease.is_lost() {
             let is_due = looked_at.is_none_or(|at| at.elapsed() >= self.waiter.poll_interval);
             if is_due {
@@ -180,14 +180,15 @@ impl<C: Consumer> Runner<C> {
                 if !remaining(lease, &batch).is_empty() {
                     break;
                 }
-                done_through = batch.through;
+                done_until = batch.end;
                 may_have_more = !batch.at_head;
             }
-            // Other people's events move the checkpoint too, but at most once a poll: each move is a write.
-            if is_due && done_through.sequence_number() > lease.cursor().sequence_number() {
-                lease.update(move |checkpoint| checkpoint.advance(done_through)).await?;
+            // The checkpoint also moves past events that this subscriber does not read. Each move is a write, so that
+            // happens at most once in a poll interval.
+            if is_due && done_until.sequence_number() > lease.cursor().sequence_number() {
+                lease.update(move |checkpoint| checkpoint.advance(done_until)).await?;
             }
-            self.reporter.reached(done_through.sequence_number());
+            self.reporter.reached(done_until.sequence_number());
             if !may_have_more {
                 may_have_more = self.waiter.idle(Some(self.waiter.poll_interval)).await;
             }
@@ -211,7 +212,7 @@ impl<C: Consumer> Runner<C> {
     }
 
     /// Returns when the batch is done, or the subscriber is halted.
-    async fn deliver(&mut self, lease: &Lease, batch: &Batch) -> Result<(), Interruption> {
+    async fn deliver(&mut self, lease: &Lease, batch: &EventBatch) -> Result<(), Interruption> {
         let stop = self.waiter.stop.clone();
         let mut attempts = Attempts::default();
         // An event that is to be passed over, once the events before it in its commit are done.
@@ -219,11 +220,11 @@ impl<C: Consumer> Runner<C> {
         loop {
             let records = remaining(lease, batch);
             let delivery = match records.partition_point(|record| record.sequence_number < given_up_on) {
-                0 => Delivery { lease, records, through: batch.through, stop: &stop },
+                0 => Delivery { lease, records, end: batch.end, stop: &stop },
                 count => Delivery {
                     lease,
                     records: &records[..count],
-                    through: records[count - 1].cursor(),
+                    end: records[count - 1].cursor(),
                     stop: &stop,
                 },
             };
@@ -263,7 +264,7 @@ impl<C: Consumer> Runner<C> {
                     let letter = (action == Action::Park).then(|| {
                         DeadLetter::new(&self.store, &lease.name, record, &error, attempts.failures())
                     });
-                    let next = cursor_after(records, 1, batch.through);
+                    let next = cursor_after(records, 1, batch.end);
                     let keep_letter = |tx| async move {
                         OptionFuture::from(letter.map(|letter| letter.save(tx))).await.transpose()
                     };
@@ -281,7 +282,7 @@ impl<C: Consumer> Runner<C> {
 }
 
 /// The records of the batch that lie after the checkpoint.
-fn remaining<'a>(lease: &Lease, batch: &'a Batch) -> &'a [EventRecord] {
+fn remaining<'a>(lease: &Lease, batch: &'a EventBatch) -> &'a [EventRecord] {
     let position = lease.cursor().sequence_number();
     &batch.records[batch.records.partition_point(|record| record.sequence_number <= position)..]
 }

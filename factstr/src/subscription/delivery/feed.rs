@@ -20,11 +20,11 @@ use crate::{
 };
 
 /// The matches of whole commits.
-pub(crate) struct Batch {
+pub(crate) struct EventBatch {
     pub(crate) records: Vec<EventRecord>,
-    /// No other match lies between the previous batch and this place.
-    pub(crate) through: Cursor,
-    /// That place was the head.
+    /// No other match lies between the end of the previous batch and this cursor.
+    pub(crate) end: Cursor,
+    /// The batch ends at the head.
     pub(crate) at_head: bool,
 }
 
@@ -49,7 +49,7 @@ impl Feed {
     }
 
     /// The next batch, which is only empty at the head. After an error it can be called again.
-    pub(crate) async fn next(&mut self, source: Source<'_>) -> Result<Batch> {
+    pub(crate) async fn next(&mut self, source: Source<'_>) -> Result<EventBatch> {
         let begin =
             || (PagedReads::new(vec![PagedRead::from(self.matcher.clone(), self.cursor)]), Vec::new());
         let (mut reads, mut records) = self.pass.take().unwrap_or_else(begin);
@@ -57,7 +57,7 @@ impl Feed {
             records.extend(reads.next_page(source).await?.unwrap_or_default());
             if reads.is_done() {
                 self.cursor = reads.head();
-                return Ok(Batch { records, through: self.cursor, at_head: true });
+                return Ok(EventBatch { records, end: self.cursor, at_head: true });
             }
             let open_commit = records
                 .last()
@@ -67,7 +67,7 @@ impl Feed {
             if whole > 0 {
                 self.cursor = records[whole - 1].cursor();
                 self.pass = Some((reads, records.split_off(whole)));
-                return Ok(Batch { records, through: self.cursor, at_head: false });
+                return Ok(EventBatch { records, end: self.cursor, at_head: false });
             }
         }
     }
@@ -163,7 +163,7 @@ impl LiveFeed {
     }
 
     /// The next batch; `None` once stopped. It is empty if nothing matched, or if `limit` has passed.
-    pub(crate) async fn next(&mut self, limit: Option<Duration>) -> Result<Option<Batch>> {
+    pub(crate) async fn next(&mut self, limit: Option<Duration>) -> Result<Option<EventBatch>> {
         if self.at_head {
             self.waiter.idle(limit).await;
         }

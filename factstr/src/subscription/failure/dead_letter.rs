@@ -140,14 +140,14 @@ async fn retry(
             letter.attempts.saturating_add(1),
         )),
     };
-    let settle = |tx| async move {
+    let record_result = |tx| async move {
         let is_kept = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some();
         match again.filter(|_| is_kept) {
             Some(letter) => letter.save(tx).await,
             None => DEAD_LETTERS.remove(&tx, &key).await,
         }
     };
-    store.transact(Purpose::Bookkeeping, settle).await
+    store.transact(Purpose::Bookkeeping, record_result).await
 }
 
 impl Store {

@@ -27,11 +27,11 @@ pub(super) struct KeyNumbers {
     /// No more commands run at once than the window has numbers.
     running: Semaphore,
     first_search: OnceCell<()>,
-    state: Mutex<State>,
+    state: Mutex<Numbers>,
 }
 
 #[derive(Default)]
-struct State {
+struct Numbers {
     places_given: u32,
     /// The numbers that are known to have a commit.
     used: BTreeSet<u32>,
@@ -40,7 +40,7 @@ struct State {
     earlier: BTreeMap<u32, Arc<EarlierCommit>>,
 }
 
-impl State {
+impl Numbers {
     fn highest_used(&self) -> u32 {
         self.used.last().copied().unwrap_or(0)
     }

@@ -239,7 +239,7 @@ impl<M: ReadModel> InlineModel<M> {
         match found {
             None => {
                 self.tables.apply(core, tx, &batch.records, current).await?;
-                checkpoint.succeed(batch.through);
+                checkpoint.succeed(batch.end);
             }
             Some((0, FailedEvent { error, park_after, .. })) => {
                 if let Some(attempts) = park_after {
@@ -275,7 +275,7 @@ impl<M: ReadModel> AppendParticipant for InlineModel<M> {
         loop {
             let batch = feed.next(Source::within(core, tx)).await?;
             self.tables.apply(core, tx, &batch.records, &CurrentEvent::default()).await?;
-            checkpoint.succeed(batch.through);
+            checkpoint.succeed(batch.end);
             if batch.at_head {
                 return CHECKPOINTS.set(tx, M::TYPE.name, &checkpoint).await;
             }

@@ -148,7 +148,7 @@ impl<M: ReadModel> Background<M> {
         let tables = self.tables.clone();
         let core = self.store.core().clone();
         let records = Arc::<[EventRecord]>::from(delivery.records);
-        let through = delivery.through;
+        let end = delivery.end;
         let work = move |tx: Tx| async move {
             let started = Instant::now();
             let mut handled = 0;
@@ -159,7 +159,7 @@ impl<M: ReadModel> Background<M> {
                     break;
                 }
             }
-            Ok(cursor_after(&records, handled, through))
+            Ok(cursor_after(&records, handled, end))
         };
         delivery.lease.commit(Purpose::Handler, work, Checkpoint::succeed).await
     }

@@ -85,7 +85,7 @@ where
                     reporter.failed(&error);
                 }
             }
-            reporter.reached(batch.through.sequence_number());
+            reporter.reached(batch.end.sequence_number());
         }
         Ok(())
     }

@@ -76,7 +76,7 @@ impl Watcher {
             let Some(batch) = self.feed.next(until_snapshot).await? else { return Ok(false) };
             self.records = batch.records;
             self.folded = 0;
-            self.batch_end = batch.through;
+            self.batch_end = batch.end;
         }
     }
 }

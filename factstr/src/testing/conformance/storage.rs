@@ -17,7 +17,7 @@ checks![
     a_transaction_sees_its_own_changes_and_leaves_none_unless_committed,
 ];
 
-fn record(number: u64) -> EventRecord {
+pub(super) fn record(number: u64) -> EventRecord {
     EventRecord::new(
         number,
         Uuid::from_u128(u128::from(number * 7919 % 101) << 100),
@@ -27,11 +27,11 @@ fn record(number: u64) -> EventRecord {
     )
 }
 
-fn row(key: i64, sequence_number: u64) -> IndexRow {
+pub(super) fn row(key: i64, sequence_number: u64) -> IndexRow {
     IndexRow { key, sequence_number }
 }
 
-async fn store(rig: &Rig, records: &[EventRecord], rows: &[IndexRow]) -> CheckResult {
+pub(super) async fn store(rig: &Rig, records: &[EventRecord], rows: &[IndexRow]) -> CheckResult {
     let mut transaction = rig.backend.begin().await?;
     transaction.insert(records, rows).await?;
     Ok(transaction.commit().await?)
@@ -66,7 +66,7 @@ async fn records_come_back_exactly(rig: &Rig) -> CheckResult {
     records[0].idempotency_key = Some("k'ey".to_owned());
     records[1].metadata = Metadata::new();
     store(rig, &records, &[]).await?;
-    let reading = rig.backend.read(&[Scan::new(Selection::All)]).await?;
+    let reading = rig.other_backend.read(&[Scan::new(Selection::All)]).await?;
     assert_eq!((reading.head, &reading.pages[0]), (records[5].cursor(), &records));
     assert_eq!(
         reading.pages[0].iter().map(|record| &record.payload).map(Payload::as_str).collect::<Vec<_>>(),

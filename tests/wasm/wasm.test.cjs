@@ -1,0 +1,15 @@
+const assert = require("node:assert/strict");
+const { test } = require("node:test");
+
+const wasm = require(process.argv[2]);
+
+test("the bank runs in memory, on the host's clock", async () => {
+  const seen = await wasm.run_bank();
+  const time = Date.parse(seen.pop());
+  assert.deepEqual(seen, ["savings: 5", "savings: 705", "checking: 1305", "rejected: true", "invalid: true", "timed out: true"]);
+  assert.ok(Math.abs(time - Date.now()) < 60_000);
+});
+
+test("the memory backend and a batch storage keep the contract", async () => {
+  await assert.doesNotReject(wasm.run_conformance());
+});
