@@ -25,7 +25,9 @@ tokio::task_local! {
 }
 
 static IO_RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
-    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MOST_IO_THREADS));
+    // A runtime wakes a spare thread whenever work arrives, which slows each request down where cores are few.
+    let threads =
+        std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, MOST_IO_THREADS));
     Builder::new_multi_thread().worker_threads(threads).thread_name("factstr-io").enable_all().build()
 });
 
