@@ -27,6 +27,7 @@ mod giving_up;
 mod hooks;
 #[path = "../renamed/hostile.rs"]
 pub mod hostile;
+mod idempotency_keys;
 mod indexing;
 mod inspecting;
 mod layers;
@@ -40,7 +41,6 @@ mod portable_sql;
 mod postgres;
 mod processes;
 mod queries;
-mod reactor_commands;
 mod reactors;
 mod read_models;
 mod replaying;

@@ -60,7 +60,7 @@ impl PreparedAppend {
     }
 
     /// Makes the append's timeouts count from an earlier call that has led to it.
-    pub(crate) fn waiting_since(self, called_at: Instant) -> Self {
+    pub(crate) fn with_timeouts_from(self, called_at: Instant) -> Self {
         Self { called_at, ..self }
     }
 

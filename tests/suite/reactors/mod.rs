@@ -1,5 +1,6 @@
 //! The reactors and shorthands that these tests share.
 
+mod commands;
 mod dead_letters;
 mod delivery;
 mod ownership;

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use tracing::Instrument;
 
-use super::{Context, needed::NeededStates, repeat};
+use super::{Context, needed::NeededStates, queue::QueuePlace, repeat};
 use crate::{
-    Command, CommandError, CommandOptions, EventRecord, Executed, NewEvent, Store, WrongVersion,
+    Command, CommandError, CommandOptions, EventRecord, Executed, NewEvent, Store, Timestamp, WrongVersion,
     domain::state::cached::CachedState,
     error::{Blame, Error, ErrorKind, Result},
     log::{KeyIndex, ParsedEvent},
@@ -92,67 +92,78 @@ impl<C: Command> Execution<'_, C> {
     async fn run_until_decided(&self) -> Result<Executed, CommandError<C::Error>> {
         let Self { store, needed, options, .. } = *self;
         let called_at = Instant::now();
-        let _place =
-            blame::store_call(async { Ok(store.domain().queues.wait(&needed.ids, C::EMITS).await) }).await?;
-        if let Some(earlier) = store.earlier_result(options).await? {
+        let _turn = self.wait_for_turn().await?;
+        if let Some(earlier) = store.result_for_idempotency_key(options).await? {
             return Ok(earlier);
         }
 
         // If every state is cached, nothing is read. Should one be stale, the append's conditions will notice.
-        let (mut states, mut may_be_stale) = store.last_known_states(&needed.ids).await?;
-        if !may_be_stale {
+        let (mut states, are_all_cached) = store.last_known_states(&needed.ids).await?;
+        if !are_all_cached {
             store.catch_up(store.source(), &mut states).await?;
         }
 
+        let mut may_be_stale = are_all_cached;
         let mut conflicts = 0;
-        let mut held_lock = None;
+        let mut write_lock = None;
         loop {
             let started_at = Instant::now();
             let change = match self.prepare_change(&states).await {
                 Ok(Some(change)) => change,
-                // The handler has rejected the command or written nothing. No condition will check that decision, so
-                // a read must confirm the states that it rests on.
-                without_events => {
-                    held_lock = None;
-                    if std::mem::take(&mut may_be_stale)
-                        && store.catch_up(store.source(), &mut states).await?
-                    {
+                // There is nothing to append: the handler wrote no events, or the command was rejected or has failed.
+                // No condition will check that outcome, so a read must confirm the states that it rests on.
+                outcome => {
+                    drop(write_lock.take());
+                    if may_be_stale && store.catch_up(store.source(), &mut states).await? {
+                        may_be_stale = false;
                         continue;
                     }
                     // The handler may have said no because a copy of this very command has just committed.
-                    let earlier = store.earlier_result(options).await?;
-                    return earlier.map_or(without_events.map(|_| Executed::default()), Ok);
+                    return match store.result_for_idempotency_key(options).await? {
+                        Some(earlier) => Ok(earlier),
+                        None => outcome.map(|_| Executed::default()),
+                    };
                 }
             };
             let decision_time = started_at.elapsed();
 
-            let conflict =
-                match store.commit_prepared(change.append.waiting_since(called_at), held_lock.take()).await {
-                    Ok(committed) => {
-                        self.cache_new_states(&committed, &states, change.states_after);
-                        return Ok(Executed::of(committed, options));
-                    }
-                    Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged) => error,
-                    Err(error) => return Err(error.into()),
-                };
+            let append = change.append.with_timeouts_from(called_at);
+            let conflict = match store.commit_prepared(append, write_lock.take()).await {
+                Ok(committed) => {
+                    self.cache_new_states(&committed, &states, change.states_after);
+                    return Ok(Executed::of(committed, options));
+                }
+                // `Diverged` means that the states come from a log that has since been restored from a backup.
+                Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged) => error,
+                Err(error) => return Err(error.into()),
+            };
 
-            // A conflict that only shows that the cache was stale does not use up an attempt.
-            if !std::mem::take(&mut may_be_stale) {
+            if may_be_stale {
+                // This conflict only shows that the cache was out of date, so it does not use up an attempt.
+                may_be_stale = false;
+            } else {
                 conflicts += 1;
                 self.back_off(conflicts, conflict).await?;
                 if conflicts >= CONFLICTS_BEFORE_LOCKING && decision_time < LONGEST_LOCKED_DECISION {
-                    held_lock = self.catch_up_under_lock(&mut states).await;
+                    write_lock = self.catch_up_under_lock(&mut states).await;
                 }
             }
-            if held_lock.is_none() {
+            if write_lock.is_none() {
                 store.catch_up(store.source(), &mut states).await?;
             }
         }
     }
 
+    /// Waits behind this process's other commands that can change the same states.
+    async fn wait_for_turn(&self) -> Result<QueuePlace<'_>> {
+        let waiting = self.store.domain().queues.wait(&self.needed.ids, C::EMITS);
+        // If a subscriber's handler times out here, that counts as waiting for the store, and not as its own failure.
+        blame::store_call(async { Ok(waiting.await) }).await
+    }
+
     /// Calls the handler, and checks its events. Returns `None` if there are none.
     async fn prepare_change(&self, states: &[CachedState]) -> Result<Option<Change>, CommandError<C::Error>> {
-        let events = self.decide(states).await?;
+        let events = self.decide(states, self.store.now()).await?;
         if events.is_empty() {
             return Ok(None);
         }
@@ -162,10 +173,10 @@ impl<C: Command> Execution<'_, C> {
         // Folding the stored form before the commit keeps out an event that would fail every later load, and
         // makes a cached state the same as a replayed one.
         let mut states_after = states.to_vec();
-        let mut index = KeyIndex::default();
+        let mut key_index = KeyIndex::default();
         for state in &mut states_after {
             state.context_version = None;
-            let own = index.matches(append.records(), &state.matcher)?;
+            let own = key_index.matches(append.records(), &state.matcher)?;
             state.fold(own.into_iter().map(|index| &append.records()[index]))?;
         }
         Ok(Some(Change { append, states_after }))
@@ -175,6 +186,7 @@ impl<C: Command> Execution<'_, C> {
     pub(super) async fn decide(
         &self,
         states: &[CachedState],
+        now: Timestamp,
     ) -> Result<Vec<NewEvent>, CommandError<C::Error>> {
         let actual = states.first().map_or(0, |state| state.version);
         if let Some(expected) = self.options.expected_version.filter(|&expected| expected != actual) {
@@ -185,12 +197,12 @@ impl<C: Command> Execution<'_, C> {
             states,
             parameters: &self.needed.parameters,
             metadata: &self.options.metadata,
-            now: self.store.now(),
+            now,
         };
         let decision = user_code::run("the command's handler", self.command.decide(&context)).await??;
         let mut events = decision.map_err(CommandError::Rejected)?;
         for event in &mut events {
-            event.occurred_at = Some(context.now);
+            event.occurred_at = Some(now);
             event.metadata.fill_from(&self.options.metadata);
         }
         Ok(events)

@@ -47,7 +47,10 @@ impl Executed {
 
 impl Store {
     /// The result of the commit that already has the options' idempotency key, if there is one.
-    pub(super) async fn earlier_result(&self, options: &CommandOptions) -> Result<Option<Executed>> {
+    pub(super) async fn result_for_idempotency_key(
+        &self,
+        options: &CommandOptions,
+    ) -> Result<Option<Executed>> {
         if options.idempotency_keys.is_empty() {
             return Ok(None);
         }

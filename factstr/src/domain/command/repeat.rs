@@ -60,7 +60,8 @@ impl<C: Command> Execution<'_, C> {
         Ok(emitted)
     }
 
-    /// The events that the command would write on its states as they were before the commit; none if it is rejected.
+    /// The events that the command would have written in place of the commit: at its time, and on the states as they were
+    /// before it. There are none if the command is rejected.
     pub(crate) async fn decide_before(&self, commit: &[EventRecord]) -> Result<Vec<EventRecord>> {
         let moment = AsOf::SequenceNumber(commit[0].sequence_number - 1);
         let mut states = Vec::new();
@@ -68,7 +69,8 @@ impl<C: Command> Execution<'_, C> {
             states.push(self.store.state_as_of(id.clone(), moment).await?);
         }
         let options = CommandOptions::new().metadata(self.options.metadata.clone());
-        let events = match (Execution { options: &options, ..*self }).decide(&states).await {
+        let execution = Execution { options: &options, ..*self };
+        let events = match execution.decide(&states, commit[0].occurred_at).await {
             Ok(events) => events,
             Err(CommandError::Store(error)) => return Err(error),
             Err(_) => Vec::new(),
@@ -82,9 +84,9 @@ pub(crate) fn touches_any<'a>(
     states: impl IntoIterator<Item = &'a CachedState>,
     records: &[EventRecord],
 ) -> Result<bool> {
-    let mut index = KeyIndex::default();
+    let mut key_index = KeyIndex::default();
     for state in states {
-        if !index.matches(records, &state.matcher)?.is_empty() {
+        if !key_index.matches(records, &state.matcher)?.is_empty() {
             return Ok(true);
         }
     }

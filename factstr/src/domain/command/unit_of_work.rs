@@ -1,5 +1,5 @@
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, hash_map::Entry},
+    collections::{BTreeMap, BTreeSet, HashMap},
     fmt,
 };
 
@@ -9,10 +9,10 @@ use crate::{
     Store,
     domain::state::{
         cached::CachedState,
-        state_type::{StateId, StateKey, StateType},
+        state_type::{StateId, StateKey},
     },
     error::{ErrorKind, Result},
-    log::KeyIndex,
+    log::{KeyIndex, ParsedEvent, keys},
 };
 
 /// Several commands, each seeing the events of those before it, that commit together or not at all.
@@ -39,7 +39,10 @@ pub struct UnitOfWork {
     staged: Vec<CachedState>,
     /// Where each state is in those two lists.
     state_indexes: HashMap<StateKey, usize>,
-    state_types: Vec<&'static StateType>,
+    /// The states that an event with this index key may belong to. Under `None` are those that any event may belong to.
+    states_by_key: HashMap<Option<i64>, Vec<usize>>,
+    /// The payload fields that those keys come from.
+    id_fields: BTreeSet<&'static str>,
     events: Vec<NewEvent>,
     /// The staged events as records, with an index over them.
     records: Vec<EventRecord>,
@@ -72,7 +75,8 @@ impl Store {
             store: self.clone(),
             options,
             state_indexes: HashMap::new(),
-            state_types: Vec::new(),
+            states_by_key: HashMap::new(),
+            id_fields: BTreeSet::new(),
             read: Vec::new(),
             staged: Vec::new(),
             events: Vec::new(),
@@ -115,7 +119,7 @@ impl UnitOfWork {
             Some(earlier) => earlier.executed.clone(),
             None if self.events.is_empty() => {
                 self.confirm().await?;
-                self.store.earlier_result(&self.options).await?.unwrap_or_default()
+                self.store.result_for_idempotency_key(&self.options).await?.unwrap_or_default()
             }
             None => {
                 let append = self.options.append(std::mem::take(&mut self.events));
@@ -162,7 +166,7 @@ impl UnitOfWork {
         let needed = self.store.states_needed_by(command)?;
         let states = self.staged_states(&needed.ids).await?;
         let execution = Execution { store: &self.store, command, needed: &needed, options: &self.options };
-        let events = execution.decide(&states).await?;
+        let events = execution.decide(&states, self.store.now()).await?;
         let records = events.iter().map(NewEvent::to_unstored_record).collect::<Result<Vec<_>>>()?;
         execution.check_own_id(&states, &records)?;
         for (index, state) in self.states_after(&records)? {
@@ -174,15 +178,20 @@ impl UnitOfWork {
         Ok(())
     }
 
-    /// Copies of the staged states that have one of the records' ids, by their index, with the records folded in.
+    /// Copies of the staged states that the records belong to, by their index, with the records folded in.
     fn states_after(&self, records: &[EventRecord]) -> Result<BTreeMap<usize, CachedState>> {
         let mut changed = BTreeMap::new();
         for record in records {
-            let ids = self.state_types.iter().flat_map(|state_type| state_type.ids_in(record));
-            let indexes: BTreeSet<usize> =
-                ids.filter_map(|id| self.state_indexes.get(&id.key()).copied()).collect();
-            for index in indexes {
-                fold_staged(changed.entry(index).or_insert_with(|| self.staged[index].clone()), [record])?;
+            let event = ParsedEvent::new(record);
+            let keys = keys::of_event(&event, self.id_fields.iter().copied())?;
+            let keys = keys.into_iter().map(Some).chain([None]);
+            let candidates: BTreeSet<usize> =
+                keys.filter_map(|key| self.states_by_key.get(&key)).flatten().copied().collect();
+            for index in candidates {
+                let state = &self.staged[index];
+                if state.matcher.matches(&event)? {
+                    fold_staged(changed.entry(index).or_insert_with(|| state.clone()), [record])?;
+                }
             }
         }
         Ok(changed)
@@ -204,16 +213,18 @@ impl UnitOfWork {
         let mut staged = read.clone();
         let own = self.key_index.matches(&self.records, &read.matcher)?;
         fold_staged(&mut staged, own.into_iter().map(|index| &self.records[index]))?;
-        let state_type = read.id.state_type;
-        if self.state_types.iter().all(|known| (known.type_id)() != (state_type.type_id)()) {
-            self.state_types.push(state_type);
+        let index = self.read.len();
+        self.id_fields.extend(read.id.state_type.id_fields().into_keys().flatten());
+        let keys = match read.matcher.index_lookup(|field| self.id_fields.contains(field)).keys {
+            Some(keys) => keys.into_iter().map(Some).collect(),
+            None => vec![None],
+        };
+        for key in keys {
+            self.states_by_key.entry(key).or_default().push(index);
         }
-        // One list of ids can name a state twice.
-        if let Entry::Vacant(entry) = self.state_indexes.entry(read.id.key()) {
-            entry.insert(self.read.len());
-            self.read.push(read);
-            self.staged.push(staged);
-        }
+        self.state_indexes.insert(read.id.key(), index);
+        self.read.push(read);
+        self.staged.push(staged);
         Ok(())
     }
 
@@ -241,7 +252,7 @@ impl UnitOfWork {
     }
 
     async fn is_repeat(&mut self) -> Result<bool> {
-        let executed = self.store.earlier_result(&self.options).await?;
+        let executed = self.store.result_for_idempotency_key(&self.options).await?;
         self.earlier = executed.map(|executed| Earlier {
             executed,
             explained: BTreeSet::new(),

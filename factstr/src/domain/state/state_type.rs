@@ -82,16 +82,6 @@ impl StateType {
         groups
     }
 
-    /// The states of this type that an event is for. Its payload must spell the ids as their own type does.
-    pub(crate) fn ids_in(&'static self, record: &EventRecord) -> Vec<StateId> {
-        let state = |id| StateId { state_type: self, id };
-        let Some(event) = self.events.find(&record.event_type) else { return Vec::new() };
-        let Some(kind) = self.id else { return vec![state(Payload::from(Value::Null))] };
-        let holds_ids =
-            |name: &str| event.chain().flat_map(|link| link.id_fields(kind)).any(|field| field == name);
-        record.payload.field_values().filter(|(name, _)| holds_ids(name)).map(|(_, id)| state(id)).collect()
-    }
-
     pub(crate) fn query(&self, id: &Payload) -> Result<EventQuery> {
         if self.id.is_none() {
             return Ok(self.events.query());

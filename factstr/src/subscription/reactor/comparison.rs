@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use super::id_origins;
-use crate::{Command, EventRecord, Payload, domain::command::execute::Execution, error::Result};
+use super::id_origins::{CommandId, Source};
+use crate::{Command, EventRecord, domain::command::execute::Execution, error::Result};
 
 pub(super) struct EarlierCommit {
     /// The number in its idempotency key.
@@ -35,16 +35,43 @@ impl EarlierCommit {
         Arc::new(Self { number, fields: fields_of(&records), records })
     }
 
-    /// The JSON of the values in its events' top-level fields.
-    pub(super) fn values(&self) -> impl Iterator<Item = &str> {
-        self.fields.iter().map(|field| field.value.as_str())
+    /// Whether one of its events has this JSON in a top-level field.
+    fn has_value(&self, value: &str) -> bool {
+        self.fields.iter().any(|field| field.value == value)
+    }
+
+    /// The values that it has for the same field of the same type of event.
+    fn values_for<'a>(&'a self, wanted: &Field) -> impl Iterator<Item = &'a str> {
+        let is_same = |field: &&Field| field.event_type == wanted.event_type && field.name == wanted.name;
+        self.fields.iter().filter(is_same).map(|field| field.value.as_str())
+    }
+
+    /// Whether it fills one of these fields, but with none of these ids.
+    fn has_other_ids_in(&self, fields: &BTreeSet<Field>, ids: &[&str]) -> bool {
+        fields.iter().any(|field| {
+            let mut values = self.values_for(field).peekable();
+            values.peek().is_some() && !values.any(|value| ids.contains(&value))
+        })
+    }
+
+    /// Whether it has the field's value in the closest thing that it has to that field: the same field, or else one of
+    /// the same name in another type of event, or else any field.
+    fn has_value_near(&self, wanted: &Field) -> bool {
+        if self.values_for(wanted).next().is_some() {
+            return self.fields.contains(wanted);
+        }
+        let mut namesakes = self.fields.iter().filter(|field| field.name == wanted.name).peekable();
+        match namesakes.peek() {
+            Some(_) => namesakes.any(|field| field.value == wanted.value),
+            None => self.has_value(&wanted.value),
+        }
     }
 }
 
 pub(super) struct Comparison<'a, C> {
     pub(super) execution: &'a Execution<'a, C>,
-    /// The payload of the event that the reactor is handling.
-    pub(super) event: &'a Payload,
+    /// The command's place among those of its type in this delivery.
+    pub(super) place: u32,
 }
 
 impl<C: Command> Comparison<'_, C> {
@@ -58,21 +85,20 @@ impl<C: Command> Comparison<'_, C> {
         let execution = self.execution;
         let own_id = execution.needed.aggregate().map(|aggregate| aggregate.id.as_str());
         let own_id = own_id.filter(|id| ids.contains(id));
-        // Where the last decision put the ids. It rules out most commits without another decision.
-        let mut written_ids = BTreeSet::new();
+        // The fields that decisions have put the ids in. They rule out most commits without another decision.
+        let mut id_fields = BTreeSet::new();
         for commit in commits {
-            let has = |id: &str| commit.values().any(|value| value == id);
             let is_own = match own_id {
                 // An aggregate's command writes its own id into every event.
-                Some(id) => has(id) && !execution.own_records(&commit.records).await?.is_empty(),
-                None if !written_ids.is_subset(&commit.fields) => false,
+                Some(id) => commit.has_value(id) && !execution.own_records(&commit.records).await?.is_empty(),
+                None if commit.has_other_ids_in(&id_fields, ids) => false,
                 None => match execution.decide_before(&commit.records).await?.as_slice() {
-                    [] => ids.iter().all(|id| has(id)),
-                    decided if ids.is_empty() => self.lasting_ids(decided).is_subset(&commit.fields),
+                    [] => ids.iter().all(|id| commit.has_value(id)),
                     decided => {
-                        written_ids = fields_of(decided);
-                        written_ids.retain(|field| ids.contains(&field.value.as_str()));
-                        written_ids.is_subset(&commit.fields)
+                        let mut written = fields_of(decided);
+                        written.retain(|field| ids.contains(&field.value.as_str()));
+                        id_fields.extend(written.iter().cloned());
+                        self.agrees(commit, &written)
                     }
                 },
             };
@@ -83,14 +109,42 @@ impl<C: Command> Comparison<'_, C> {
         Ok(None)
     }
 
-    /// For a command that names no id to go by: the `#[id]` fields of its events, except those that may be made up.
-    fn lasting_ids(&self, decided: &[EventRecord]) -> BTreeSet<Field> {
-        let mut fields = fields_of(decided);
-        fields.retain(|field| {
+    /// Whether the commit has the ids that the command writes.
+    ///
+    /// A command can decide on other events than the first time, because a service answers differently or the code has
+    /// changed. The ids are then in other fields, which is weaker evidence, so the commit must also be in the command's place.
+    fn agrees(&self, commit: &EarlierCommit, written: &BTreeSet<Field>) -> bool {
+        written.is_subset(&commit.fields)
+            || commit.number == self.place && written.iter().all(|field| commit.has_value_near(field))
+    }
+
+    /// The values of the `#[id]` fields in the events that the command would have written in place of the commit.
+    pub(super) async fn written_ids(&self, commit: &EarlierCommit) -> Result<Vec<CommandId>> {
+        let is_id = |field: &Field| {
             let ids = C::EMITS.find(&field.event_type).map_or(&[][..], |event| event.ids);
             ids.iter().any(|id| id.names.contains(&field.name.as_str()))
-                && !id_origins::may_be_made_up(&field.value, self.event)
-        });
-        fields
+        };
+        let fields = fields_of(&self.execution.decide_before(&commit.records).await?);
+        let command = self.execution.command.command_name();
+        let to_id =
+            |field: Field| CommandId { source: Source::Field(command, field.name), json: field.value };
+        Ok(fields.into_iter().filter(is_id).map(to_id).collect())
+    }
+
+    /// What the commit has where the command would write these ids.
+    pub(super) async fn ids_in_place_of(
+        &self,
+        ids: &[CommandId],
+        commit: &EarlierCommit,
+    ) -> Result<Vec<CommandId>> {
+        let written = fields_of(&self.execution.decide_before(&commit.records).await?);
+        let mut replaced = Vec::new();
+        for id in ids {
+            for field in written.iter().filter(|field| field.value == id.json) {
+                let to_id = |json: &str| CommandId { source: id.source.clone(), json: json.to_owned() };
+                replaced.extend(commit.values_for(field).map(to_id));
+            }
+        }
+        Ok(replaced)
     }
 }

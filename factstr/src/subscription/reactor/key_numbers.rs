@@ -99,6 +99,11 @@ impl KeyNumbers {
         }
     }
 
+    /// How many commits of other deliveries are known. It only grows.
+    pub(super) fn known_commits(&self) -> usize {
+        self.state.lock().earlier.len()
+    }
+
     /// The earlier commits that no command of this delivery has claimed. The one at `place` comes first.
     pub(super) fn unclaimed(&self, place: u32) -> Vec<Arc<EarlierCommit>> {
         let state = self.state.lock();
@@ -114,8 +119,13 @@ impl KeyNumbers {
     }
 
     /// Claims a free number. Returns it with its key, followed by the keys that must not exist when that is stored.
-    pub(super) fn reserve(&self, place: u32) -> (u32, Vec<String>) {
+    ///
+    /// Returns `None` if there are more [known commits](Self::known_commits) than the command has been compared with.
+    pub(super) fn reserve(&self, place: u32, compared: usize) -> Option<(u32, Vec<String>)> {
         let mut state = self.state.lock();
+        if state.earlier.len() > compared {
+            return None;
+        }
         let mut others = state.watched();
         let number = match others.contains(&place) {
             true => place,
@@ -125,7 +135,7 @@ impl KeyNumbers {
         // Format 1 also allows a key at the command's place, however far that is from the others.
         others.push(place);
         others.retain(|&other| state.is_free(other));
-        (number, [number].into_iter().chain(others).map(|number| self.key(number)).collect())
+        Some((number, [number].into_iter().chain(others).map(|number| self.key(number)).collect()))
     }
 
     pub(super) fn mark_used(&self, number: u32) {

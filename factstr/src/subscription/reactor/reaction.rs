@@ -10,12 +10,15 @@ use parking_lot::Mutex;
 
 use super::{
     comparison::{Comparison, EarlierCommit},
-    id_origins::{IdOrigins, Origin},
+    id_origins::{CommandId, IdOrigins, Origin, Source},
     key_numbers::KeyNumbers,
 };
 use crate::{
     Command, CommandError, CommandOptions, EventRecord, Executed, Metadata, Store,
-    domain::command::{execute::Execution, needed::NeededStates, repeat},
+    domain::{
+        command::{execute::Execution, needed::NeededStates, repeat},
+        state::state_type::StateId,
+    },
     error::{ErrorKind, Result},
     log::keys,
 };
@@ -66,7 +69,7 @@ impl Reaction {
     /// When the event is delivered again, a command that committed is not run twice. It is recognised by its type's
     /// name and its ids, and among commands that share those, by its order.
     ///
-    /// A random id that the handler makes anew in each delivery is left out of that comparison. If only another
+    /// An id that the handler makes anew in each delivery is left out of that comparison. If only another
     /// delivery can show whether an id is such a one, this call fails and the handler is called again at once.
     pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
         self.execute_with(command, CommandOptions::new()).await
@@ -81,7 +84,7 @@ impl Reaction {
     ) -> Result<Executed, CommandError<C::Error>> {
         options.metadata.fill_from(&self.lineage);
         let needed = self.store.states_needed_by(&command)?;
-        self.id_origins.lock().notice(command.command_name(), &needed)?;
+        self.id_origins.lock().check()?;
         if options.idempotency_keys.is_empty() {
             return self.execute_numbered(&command, &needed, options).await;
         }
@@ -91,7 +94,7 @@ impl Reaction {
         let records = executed.records();
         if executed.is_repeat() && execution.own_records(records).await?.is_empty() {
             let commit = EarlierCommit::new(0, records.to_vec());
-            if self.find_own(&execution, &[commit]).await?.is_none() {
+            if self.find_own(&execution, commit.number, &[commit]).await?.is_none() {
                 return Err(repeat::mismatch(&options, records).into());
             }
         }
@@ -111,14 +114,15 @@ impl Reaction {
         let _running = numbers.admit(&self.store).await?;
         loop {
             let execution = Execution { store: &self.store, command, needed, options: &options };
-            if let Some(commit) = self.find_own(&execution, &numbers.unclaimed(place)).await? {
+            let known_commits = numbers.known_commits();
+            if let Some(commit) = self.find_own(&execution, place, &numbers.unclaimed(place)).await? {
                 if numbers.claim(commit.number) {
                     return Ok(Executed::repeat_of(commit.records.clone()));
                 }
                 continue;
             }
-            let number;
-            (number, options.idempotency_keys) = numbers.reserve(place);
+            let Some((number, keys)) = numbers.reserve(place, known_commits) else { continue };
+            options.idempotency_keys = keys;
             let result = Execution { store: &self.store, command, needed, options: &options }.run().await;
             match &result {
                 // Another delivery has committed meanwhile. That may have been this command.
@@ -135,41 +139,70 @@ impl Reaction {
         }
     }
 
-    /// The first of the commits that this command made in an earlier delivery.
+    /// The first of the commits that this command made in an earlier delivery. `place` is its place in this delivery.
     async fn find_own<C: Command>(
         &self,
         execution: &Execution<'_, C>,
+        place: u32,
         commits: &[Arc<EarlierCommit>],
     ) -> Result<Option<Arc<EarlierCommit>>> {
-        if commits.is_empty() {
+        // While an id is in doubt, every command's ids must be noticed, even if no commit is left to compare with.
+        let Some(sample) = commits.first().cloned().or_else(|| self.id_origins.lock().doubtful_commit())
+        else {
             return Ok(None);
-        }
-        let name = execution.command.command_name();
-        let mut given = Vec::new();
-        let mut unsure = Vec::new();
-        for (parameter, state) in execution.needed.with_ids() {
-            let origin = self.id_origins.lock().of(name, parameter, state.id.as_str());
-            let is_new = async || {
-                Ok::<_, crate::Error>(
-                    self.store.current_states(std::slice::from_ref(state)).await?[0].version == 0,
-                )
-            };
-            match origin {
-                Origin::JustMade => {}
-                Origin::Unsure if is_new().await? => unsure.push((parameter, state.id.as_str())),
-                _ => given.push(state.id.as_str()),
-            }
-        }
-        let event = self.id_origins.lock().event().clone();
-        let comparison = Comparison { execution, event: &event };
-        let all: Vec<&str> = given.iter().copied().chain(unsure.iter().map(|&(_, id)| id)).collect();
+        };
+        let comparison = Comparison { execution, place };
+        let (given, unsure) = self.given_and_unsure_ids(&comparison, &sample).await?;
+        let given: Vec<&str> = given.iter().map(|id| id.json.as_str()).collect();
+        let all: Vec<&str> = given.iter().copied().chain(unsure.iter().map(|id| id.json.as_str())).collect();
         let found = comparison.first_with_ids(&all, commits).await?;
         if found.is_some() || unsure.is_empty() {
             return Ok(found);
         }
         let Some(commit) = comparison.first_with_ids(&given, commits).await? else { return Ok(None) };
-        self.id_origins.lock().assume_made_up(name, &unsure, commit.values())?;
+        let mut replaced = comparison.ids_in_place_of(&unsure, &commit).await?;
+        replaced.retain(|id| !given.contains(&id.json.as_str()));
+        self.id_origins.lock().assume_made_up(unsure, replaced, &commit)?;
         Ok(Some(commit))
+    }
+
+    /// The ids that a command is recognised by: those of its states, and, unless one of these was given, those that it
+    /// writes. `sample` is any earlier commit.
+    async fn given_and_unsure_ids<C: Command>(
+        &self,
+        comparison: &Comparison<'_, C>,
+        sample: &EarlierCommit,
+    ) -> Result<(Vec<CommandId>, Vec<CommandId>)> {
+        let Execution { command, needed, .. } = *comparison.execution;
+        let mut given = Vec::new();
+        let mut unsure = Vec::new();
+        for (parameter, state) in needed.with_ids() {
+            let source = Source::Parameter(command.command_name(), parameter);
+            let id = CommandId { source, json: state.id.to_string() };
+            let origin = self.id_origins.lock().notice(&id)?;
+            match origin {
+                Origin::JustMade => {}
+                Origin::Unsure if self.has_no_events(state).await? => unsure.push(id),
+                _ => given.push(id),
+            }
+        }
+        if given.is_empty() {
+            let mut written = comparison.written_ids(sample).await?;
+            written.retain(|id| needed.with_ids().all(|(_, state)| state.id.as_str() != id.json));
+            for id in written {
+                match self.id_origins.lock().notice(&id)? {
+                    Origin::JustMade => {}
+                    Origin::Unsure => unsure.push(id),
+                    Origin::Given => given.push(id),
+                }
+            }
+        }
+        Ok((given, unsure))
+    }
+
+    async fn has_no_events(&self, state: &StateId) -> Result<bool> {
+        let current = self.store.current_states(std::slice::from_ref(state)).await?;
+        Ok(current.iter().all(|state| state.version == 0))
     }
 }
 
