@@ -156,11 +156,15 @@ async fn a_slow_writer_gets_its_turn_beside_one_that_never_pauses() {
 }
 
 async fn with_head(text: Value) -> Arc<BatchBackend> {
+    sound(&maps_with_head(text).await)
+}
+
+async fn maps_with_head(text: Value) -> Maps {
     let maps = Maps::default();
     let mut batch = Batch::default();
     batch.head = Head::new(1, text.to_string());
     maps.apply(&batch).await.unwrap();
-    sound(&maps)
+    maps
 }
 
 #[tokio::test]
@@ -169,6 +173,17 @@ async fn the_reservation_of_a_writer_that_died_runs_out() {
     let text = json!({"format": 1, "cursor": Cursor::BEGINNING, "settings": "", "batches": "", "reservation": reservation});
     let store = open(with_head(text).await).await;
     assert_eq!(store.append(event("a", json!(1))).await.unwrap().last_sequence_number, 1);
+}
+
+#[tokio::test]
+async fn the_reservation_of_a_writer_that_died_is_waited_for_once() {
+    let reservation = json!({"writer": 7, "wait_ms": 20});
+    let text = json!({"format": 1, "cursor": Cursor::BEGINNING, "settings": "", "batches": "", "reservation": reservation});
+    let maps = maps_with_head(text).await;
+    let backend = BatchBackend::new(maps);
+    backend.begin().await.unwrap().rollback().await;
+    // The storage answers at once, so only a wait could keep this from being ready.
+    assert!(backend.begin().now_or_never().is_some());
 }
 
 #[tokio::test]

@@ -75,7 +75,7 @@ pub(super) fn spawn(task: BoxFuture<'static, ()>) {
 fn schedule(runnable: Runnable, info: ScheduleInfo) {
     let mut pool = POOL.lock();
     pool.waiting.push_back(runnable);
-    // The thread that has just polled this task is about to look for more work.
+    // The thread that has just polled this task is about to take it again.
     if info.woken_while_running && pool.waiting.len() == 1 {
         return;
     }
@@ -84,6 +84,8 @@ fn schedule(runnable: Runnable, info: ScheduleInfo) {
         WORK_ARRIVED.notify_one();
         return;
     }
+    // A task at the front that has scheduled itself has woken nobody, so a thread may still be asleep.
+    WORK_ARRIVED.notify_all();
     let has_new_thread = pool.threads < USUAL_THREADS && pool.start_thread();
     if !has_new_thread && !std::mem::replace(&mut pool.is_watched, true) {
         drop(pool);

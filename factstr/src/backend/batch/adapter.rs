@@ -39,20 +39,26 @@ pub struct BatchBackend {
 impl BatchBackend {
     /// Wraps a storage. It reads and writes nothing yet.
     pub fn new(storage: impl BatchStorage) -> Self {
-        let writer = LocalWriter { id: platform::random().u32(..), losses: 0 };
+        let writer = LocalWriter { id: platform::random().u32(..), losses: 0, waited_out: None };
         Self { storage: Arc::new(storage), writer: Arc::new(Mutex::new(writer)) }
     }
 
     /// The head at which a transaction begins, once this writer has given way to another, or has asked others to.
     ///
     /// Without this, a process that commits back to back would overtake every transaction of a slower one.
-    async fn head_for(&self, writer: &LocalWriter) -> Result<HeadState> {
+    async fn head_for(&self, writer: &mut LocalWriter) -> Result<HeadState> {
         let mut head = HeadState::read(&*self.storage).await?;
         for _ in 0..RESERVATION_ROUNDS {
             if let Some(reservation) = head.reserved_against(writer.id) {
+                if writer.waited_out == Some(head.revision) {
+                    break;
+                }
                 match self.next_head(&head, reservation).await? {
                     Some(next) => head = next,
-                    None => break,
+                    None => {
+                        writer.waited_out = Some(head.revision);
+                        break;
+                    }
                 }
             } else if let Some(extra_losses) = writer.losses.checked_sub(LOSSES_BEFORE_RESERVING) {
                 let wait_ms = FIRST_RESERVATION_MS
@@ -117,8 +123,8 @@ impl Backend for BatchBackend {
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
-        let writer = self.writer.clone().lock_owned().await;
-        let head = self.head_for(&writer).await?;
+        let mut writer = self.writer.clone().lock_owned().await;
+        let head = self.head_for(&mut writer).await?;
         Ok(Box::new(BufferedTransaction::new(self.storage.clone(), writer, head)))
     }
 

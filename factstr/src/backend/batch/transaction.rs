@@ -28,6 +28,8 @@ pub(super) struct LocalWriter {
     pub(super) id: u32,
     /// How many of its transactions have been overtaken since one last wrote.
     pub(super) losses: u32,
+    /// The revision of the last head whose reservation this writer has waited out.
+    pub(super) waited_out: Option<u64>,
 }
 
 pub(super) struct BufferedTransaction {
