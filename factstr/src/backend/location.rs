@@ -142,5 +142,7 @@ pub async fn open(location: impl AsRef<OsStr>, options: &OpenOptions) -> Result<
     #[cfg(feature = "sqlite")]
     return Ok(Arc::new(super::sqlite::SqliteBackend::open(location.as_ref(), options).await?));
     #[cfg(not(feature = "sqlite"))]
-    Err(ErrorKind::InvalidInput.error("a file location needs factstr's `sqlite` feature"))
+    Err(ErrorKind::InvalidInput.error(
+        "a file location needs factstr's `sqlite` feature, and another kind of URL needs `StoreBuilder::scheme`",
+    ))
 }

@@ -116,6 +116,9 @@ impl Backend for BatchBackend {
     }
 
     async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {
+        if limit == 0 {
+            return Ok(Vec::new());
+        }
         let first =
             IndexRow { sequence_number: after.sequence_number.min(HIGHEST_SEQUENCE_NUMBER - 1) + 1, ..after };
         let last = IndexRow { key: i64::MAX, sequence_number: HIGHEST_SEQUENCE_NUMBER };

@@ -31,9 +31,11 @@ use crate::{Timestamp, error::Result};
 ///
 /// Every read must see the whole of each batch that was applied before the read began, by any process, and nothing
 /// that a crash could take back. It need not be a snapshot: it may see part of a batch that is applied while it runs.
-/// No method may block its thread.
+/// No method may block its thread. None is given an empty list, an empty range or a limit of 0.
 ///
-/// Report a passing fault that stored nothing as [`Unavailable`](crate::ErrorKind::Unavailable).
+/// Make errors with [`Error::new`](crate::Error::new). Report a passing fault that stored nothing as
+/// [`Unavailable`](crate::ErrorKind::Unavailable), and one that trying again cannot mend as
+/// [`Storage`](crate::ErrorKind::Storage).
 #[async_trait]
 pub trait BatchStorage: Send + Sync + 'static {
     /// The head of the last batch that was applied, or the default before the first.
@@ -131,7 +133,7 @@ pub struct Batch {
 pub struct EntryChange {
     /// The space that the entry is in.
     pub space: String,
-    /// Its key there.
+    /// Its key there, which is at most 64 bytes longer than [`MAX_NAME_BYTES`](crate::limits::MAX_NAME_BYTES).
     pub key: String,
     /// `None` removes the entry, if it exists.
     pub value: Option<String>,

@@ -97,7 +97,7 @@ impl PinnedLog<'_> {
     /// The sequence numbers for a scan's page, in its order.
     async fn select(&self, scan: &Scan) -> Result<Vec<u64>> {
         let through = scan.through.min(self.stored_count() + self.changes.records.len() as u64);
-        if scan.after >= through {
+        if scan.after >= through || scan.limit == 0 {
             return Ok(Vec::new());
         }
         let mut numbers = match &scan.selection {
@@ -106,6 +106,7 @@ impl PinnedLog<'_> {
                 let requests = keys.iter().map(|&key| Box::pin(self.select_by_key(scan, key, through)) as _);
                 concurrently(requests.collect()).await?.concat()
             }
+            Selection::EventIds(ids) if ids.is_empty() => Vec::new(),
             Selection::EventIds(ids) => {
                 let mut numbers = self.storage.sequence_numbers(ids).await?;
                 numbers.retain(|&number| number <= self.stored_count());
@@ -197,6 +198,9 @@ pub(super) async fn entries(
     keys: RangeInclusive<&str>,
     limit: usize,
 ) -> Result<Vec<Entry>> {
+    if keys.is_empty() || limit == 0 {
+        return Ok(Vec::new());
+    }
     let mut incomplete = None;
     'again: loop {
         let mut entries = Vec::new();

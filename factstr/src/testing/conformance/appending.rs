@@ -154,10 +154,8 @@ async fn long_results_come_whole_across_pages(rig: &Rig) -> CheckResult {
             forwards.iter().map(|record| record.sequence_number).eq(1..=3000),
             "a page lost or repeated an event"
         );
-        assert!(
-            forwards == backwards && forwards[1999].payload == json!([2000, filler(2000)]),
-            "a payload changed"
-        );
+        assert!(forwards == backwards, "reading backwards gave other events than reading forwards");
+        assert!(forwards[1999].payload == json!([2000, filler(2000)]), "a payload changed");
     }
     Ok(())
 }

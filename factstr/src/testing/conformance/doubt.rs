@@ -58,11 +58,16 @@ struct LosesAnswers {
 
 async fn sometimes_unanswered<T>(commits: &AtomicU32, commit: impl Future<Output = Result<T>>) -> Result<T> {
     let lost = ErrorKind::OutcomeUnknown.error("the check has lost this answer");
-    match commits.fetch_add(1, Ordering::Relaxed) % 3 {
+    let result = match commits.load(Ordering::Relaxed) % 3 {
         0 => commit.await.and(Err(lost)),
         1 => Err(lost),
         _ => commit.await,
+    };
+    // A commit that was overtaken is tried again. If it counted, one append could lose all its answers.
+    if !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict) {
+        commits.fetch_add(1, Ordering::Relaxed);
     }
+    result
 }
 
 #[async_trait]

@@ -7,6 +7,7 @@ use crate::{Append, EventQuery, Metadata, NewEvent, limits};
 
 checks![
     an_event_at_the_limits_comes_back_exactly,
+    payloads_of_many_lengths_come_back_exactly,
     a_commit_of_many_events_is_stored_whole,
     long_entries_and_settings_can_be_replaced_and_removed
 ];
@@ -28,6 +29,19 @@ async fn an_event_at_the_limits_comes_back_exactly(rig: &Rig) -> CheckResult {
     assert!(record.payload.as_str() == payload.as_str(), "the payload changed");
     assert!(record.metadata == metadata, "the metadata changed");
     assert!(record.idempotency_key == Some(name), "the idempotency key changed");
+    Ok(())
+}
+
+/// A payload at the limit may be stored in parts, so it says nothing about the column that holds shorter ones.
+async fn payloads_of_many_lengths_come_back_exactly(rig: &Rig) -> CheckResult {
+    let lengths = (7..20).flat_map(|power| [1 << power, 3 << (power - 1)]);
+    for (before, length) in (0..).zip(lengths) {
+        let payload = json!(text(length - 2));
+        rig.store.append(event("sized", payload.clone())).await?;
+        let query = EventQuery::all().with_min_sequence_number(before);
+        let record = rig.other.query(&query).await?.event_records.remove(0);
+        assert!(record.payload.to_value()? == payload, "a payload of {length} bytes changed");
+    }
     Ok(())
 }
 

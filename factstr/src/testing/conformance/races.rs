@@ -71,7 +71,7 @@ async fn triples_in(store: &Store) -> Result<Vec<u32>> {
 async fn racing_commits_get_whole_ranges_without_a_gap(rig: &Rig) -> CheckResult {
     let starts = append_triples(rig).await?;
     let commits = triples_in(&rig.other).await?;
-    assert_eq!(commits.len(), 60);
+    assert_eq!(commits.len(), 60, "the log has another number of commits than were acknowledged");
     for (start, commit) in starts.into_iter().zip(0..) {
         assert_eq!(commits[start as usize / 3], commit, "the commit is not where its result says");
     }
