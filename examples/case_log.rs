@@ -92,8 +92,8 @@ fn read(file: &str) -> Result<BTreeMap<String, Vec<Record>>, BoxError> {
             return Err(format!("line {line}: `{}` is empty", COLUMNS[column]).into());
         }
         let at = time.parse().map_err(|error| format!("line {line}: `{}`: {error}", COLUMNS[2]))?;
-        let (rows, step) =
-            (cases.entry(case_id.clone()).or_default(), Performed { case_id, activity, at, resource });
+        let rows = cases.entry(case_id.clone()).or_default();
+        let step = Performed { case_id, activity, at, resource };
         rows.push(Record { twins_before: rows.iter().filter(|row| row.step == step).count(), step });
     }
     Ok(cases)

@@ -88,8 +88,9 @@ async fn main() -> Result<(), BoxError> {
     store.append_events(first_release::Deposited { account: "a-1".into(), euros: 5 }).await?;
     store.close().await;
 
-    let (store, old, new) =
-        (Store::open(&location).await?, domain![first_release::Deposited], domain![Balance]);
+    let store = Store::open(&location).await?;
+    let old = domain![first_release::Deposited];
+    let new = domain![Balance];
     println!(
         "the new code reads all that the old could write: {}",
         factstr::schema::check(&old.catalog()?, &new.catalog()?).is_safe()

@@ -17,7 +17,8 @@ pub(crate) fn split(name: &str, arguments: &TokenStream, item: &TokenStream) -> 
     })?;
     let mut without = with.clone();
     without.items.remove(place);
-    let (runtime, name) = (Runtime::find(), Ident::new(name, Span::call_site()));
+    let runtime = Runtime::find();
+    let name = Ident::new(name, Span::call_site());
     Some(quote! {
         #[cfg(#condition)]
         #[#runtime::#name(#arguments)]

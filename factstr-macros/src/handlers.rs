@@ -33,7 +33,8 @@ pub(crate) fn expand(role: Role, given: TokenStream, item: TokenStream, errors: 
     let given = Arguments::parse(owner, keys, [given], errors);
     let Some((mut block, ident)) = signature::impl_block(owner, &item, errors) else { return item };
     let methods = Methods::take(&mut block, markers, errors);
-    let (name, version) = (given.name(errors), given.version(errors));
+    let name = given.name(errors);
+    let version = given.version(errors);
     let missing = [
         (
             name.is_none(),
@@ -95,7 +96,8 @@ impl Methods {
         name: &str,
         version: u32,
     ) -> TokenStream {
-        let (kind, doc) = (&block.self_ty, tokens::doc(&block.attrs));
+        let kind = &block.self_ty;
+        let doc = tokens::doc(&block.attrs);
         let (implemented, context, hook_input) = match role {
             Role::Reactor => {
                 (quote!(#runtime::Reactor), quote!(#runtime::Reaction), quote!([#runtime::EventRecord]))
@@ -120,8 +122,9 @@ impl Methods {
             }
         });
         let hooks = self.hooks.iter().map(|(marker, signature)| {
-            let (hook, method, awaiting) =
-                (format_ident!("{marker}"), &signature.ident, signature::awaiting(signature));
+            let hook = format_ident!("{marker}");
+            let method = &signature.ident;
+            let awaiting = signature::awaiting(signature);
             let input = signature::parameters(signature)
                 .map(|parameter| quote_spanned!(near(&parameter.ty)=> __input));
             let result = into_result(runtime, signature, &quote!(Self::#method(self, #(#input),*) #awaiting));

@@ -33,7 +33,8 @@ fn expand_block<Role>(
     arguments: TokenStream,
     item: TokenStream,
 ) -> TokenStream {
-    let (arguments, item) = (arguments.into(), item.into());
+    let arguments = arguments.into();
+    let item = item.into();
     expand(|errors| {
         conditional::split(name, &arguments, &item)
             .unwrap_or_else(|| expansion(role, arguments, item, errors))

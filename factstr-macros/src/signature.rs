@@ -129,7 +129,8 @@ impl EventHandler {
             let runtime = runtime.at(near(ty));
             quote_spanned!(near(ty)=> <#ty as #runtime::#source>::get(#inputs))
         });
-        let (name, awaiting) = (&self.signature.ident, awaiting(&self.signature));
+        let name = &self.signature.ident;
+        let awaiting = awaiting(&self.signature);
         quote!(Self::#name(self, #event, #(#extras),*) #awaiting)
     }
 }

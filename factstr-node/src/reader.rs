@@ -36,7 +36,8 @@ impl NativeReader {
         let records = self.records.clone();
         call::run(done, async move {
             let mut records = records?.lock_owned().await;
-            let (mut page, mut bytes) = (Vec::new(), 0);
+            let mut page = Vec::new();
+            let mut bytes = 0;
             while page.len() < PAGE_RECORDS && bytes < PAGE_BYTES {
                 let Some(record) = records.next().await.transpose()? else { break };
                 bytes += record.payload.as_str().len();

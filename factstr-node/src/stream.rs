@@ -98,7 +98,9 @@ impl NativeStream {
         let link =
             Arc::new(Link { listener, verdicts: verdicts.into(), subscription: self.subscription.clone() });
         call::block(async {
-            let (store, query, handler) = (store.get()?, input::query(&query)?, link.handler());
+            let store = store.get()?;
+            let query = input::query(&query)?;
+            let handler = link.handler();
             match name {
                 Some(name) => {
                     link.watch(async move { store.stream_to_durable(&name, &query, handler).await })

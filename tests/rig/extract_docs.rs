@@ -31,7 +31,8 @@ fn patch(file: &mut String, diff: &str) {
             let kept = hunk.lines().filter(|line| !line.starts_with(sign));
             kept.flat_map(|line| [line.get(1..).unwrap_or_default(), "\n"]).collect()
         };
-        let (old, new) = (without('+'), without('-'));
+        let old = without('+');
+        let new = without('-');
         assert_eq!(file.matches(&old).count(), 1, "this hunk of the tutorial must fit once:\n{hunk}");
         *file = file.replace(&old, &new);
     }
@@ -50,7 +51,9 @@ fn program(module: &str, files: &BTreeMap<String, String>) -> String {
 }
 
 fn tutorial(page: &Path) -> io::Result<String> {
-    let (mut files, mut source, mut steps) = (BTreeMap::new(), String::new(), Vec::new());
+    let mut files = BTreeMap::new();
+    let mut source = String::new();
+    let mut steps = Vec::new();
     for (language, text) in blocks(page)? {
         let (first, rest) = text.split_once('\n').unwrap_or_default();
         let file = || first.split_once(" src/").expect("a block of the tutorial names its file").1.to_owned();

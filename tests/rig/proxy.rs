@@ -81,12 +81,15 @@ impl Proxy {
             &url.replace(&server, &listener.local_addr().unwrap().to_string()),
             "sslmode=disable",
         );
-        let (rule, round_trips) = (Arc::new(rule), Arc::new(AtomicU64::new(0)));
+        let rule = Arc::new(rule);
+        let round_trips = Arc::new(AtomicU64::new(0));
         let counter = round_trips.clone();
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                let (server, rule, counter) = (server.clone(), rule.clone(), counter.clone());
+                let server = server.clone();
+                let rule = rule.clone();
+                let counter = counter.clone();
                 connections.spawn(async move {
                     relay(client, TcpStream::connect(server).await?, &*rule, &counter).await
                 });

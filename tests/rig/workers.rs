@@ -63,7 +63,8 @@ async fn count(store: &Store) {
 
 /// Appends pairs of events until the disk has refused five of them.
 async fn fill(store: &Store) {
-    let (mut random, mut refusals) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut refusals = 0;
     for _ in 0..2000 {
         let noise: String = (0..50_000).map(|_| random.alphanumeric()).collect();
         match store

@@ -29,7 +29,8 @@ pub struct Recorder {
 impl Recorder {
     /// Prints one value.
     pub fn record(&self, workload: &str, unit: &str, value: f64) {
-        let (store, system) = (self.store.clone(), self.system.clone());
+        let store = self.store.clone();
+        let system = self.system.clone();
         let figure = Figure { workload: workload.into(), store, system, unit: unit.into(), value };
         println!("{}", serde_json::json!(figure));
     }

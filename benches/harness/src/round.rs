@@ -69,7 +69,8 @@ impl Round {
 
     /// Writes the history, and records how quickly and into how many bytes.
     pub async fn bulk<S: System>(&mut self, workload: &str) -> Result<()> {
-        let (time, events) = (self.load::<S>().await?, self.accounts * EVENTS_PER_ACCOUNT);
+        let time = self.load::<S>().await?;
+        let events = self.accounts * EVENTS_PER_ACCOUNT;
         self.recorder.rate(workload, events, time);
         self.recorder.record(workload, "bytes_per_event", self.site.bytes().await? as f64 / events as f64);
         Ok(())
@@ -77,7 +78,8 @@ impl Round {
 
     /// Writes the history, and gives the time that the appends took.
     pub async fn load<S: System>(&mut self) -> Result<Duration> {
-        let (system, events) = (S::open(self.site.place()).await?, self.accounts * EVENTS_PER_ACCOUNT);
+        let system = S::open(self.site.place()).await?;
+        let events = self.accounts * EVENTS_PER_ACCOUNT;
         let mut time = Duration::ZERO;
         for first in (0..events).step_by(COMMIT_EVENTS) {
             let commit: Vec<_> =

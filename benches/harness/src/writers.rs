@@ -81,13 +81,16 @@ pub async fn run<S: System>(
     commands: Commands,
     account_of: impl Fn(usize) -> String + Copy + Send + 'static,
 ) -> Result<Done> {
-    let (start, places) = (Instant::now(), Arc::new(Semaphore::new(system.concurrency())));
+    let start = Instant::now();
+    let places = Arc::new(Semaphore::new(system.concurrency()));
     let writer = |first: usize| {
-        let (system, places) = (system.clone(), places.clone());
+        let system = system.clone();
+        let places = places.clone();
         tokio::spawn(async move {
             let mut done = Done::default();
             for turn in (first..commands.count).step_by(commands.writers) {
-                let (withdrawal, sent) = (Movement::withdrawal(account_of(turn), turn), Instant::now());
+                let withdrawal = Movement::withdrawal(account_of(turn), turn);
+                let sent = Instant::now();
                 let _place = places.acquire().await;
                 if start.elapsed() > TIME_LIMIT {
                     break;

@@ -124,7 +124,8 @@ impl System for Bank {
     }
 
     async fn balances(&self) -> Result<HashMap<String, i64>> {
-        let (mut balances, mut records) = (HashMap::new(), self.0.read(&AccountEvent::query()));
+        let mut balances = HashMap::new();
+        let mut records = self.0.read(&AccountEvent::query());
         while let Some(record) = records.next().await.transpose()? {
             let (account_id, change) = match AccountEvent::from_record(&record)? {
                 AccountEvent::Deposited(event) => (event.account_id, event.cents as i64),

@@ -68,9 +68,11 @@ impl Append {
 
 fn read_events() -> Result<Vec<NewEvent>> {
     let text = Text::new(Box::new(std::io::stdin()), None, "convert it to UTF-8")?;
-    let (mut rows, mut events) = (JsonRows::new(text), Vec::new());
+    let mut rows = JsonRows::new(text);
+    let mut events = Vec::new();
     while let Some(row) = rows.next_row()? {
-        let (place, event) = (row.place, event(row)?);
+        let place = row.place;
+        let event = event(row)?;
         event.validate().context(place)?;
         ensure!(
             events.len() < limits::MAX_COMMIT_EVENTS,

@@ -99,7 +99,8 @@ impl Export {
             each_record(store, head, progress, |record| emit(&record.to_cloud_event(&self.source)?)).await?;
             return Ok(head);
         }
-        let (header, mut encoder) = (Header::of(store, &self.parts).await?, Encoder::default());
+        let header = Header::of(store, &self.parts).await?;
+        let mut encoder = Encoder::default();
         emit(&encoder.header(&header)?)?;
         each_record(store, header.events, progress, |record| emit(&encoder.record(record)?)).await?;
         emit(&encoder.trailer())?;
@@ -115,7 +116,8 @@ async fn each_record(
     mut visit: impl FnMut(&EventRecord) -> Result<()>,
 ) -> Result<()> {
     progress.set(0, head);
-    let (mut records, mut next) = (store.read(&EventQuery::all().with_max_sequence_number(head)), 1);
+    let mut records = store.read(&EventQuery::all().with_max_sequence_number(head));
+    let mut next = 1;
     while let Some(record) = records.next().await.transpose()?.filter(|record| record.sequence_number == next)
     {
         visit(&record)?;

@@ -61,7 +61,8 @@ async fn gather(store: &Store) -> Result<Stats> {
         ..Stats::default()
     };
     let progress = Progress::events("Counting", store.head().await?.sequence_number());
-    let (mut records, mut by_type) = (store.read(&EventQuery::all()), BTreeMap::new());
+    let mut records = store.read(&EventQuery::all());
+    let mut by_type = BTreeMap::new();
     while let Some(record) = records.next().await.transpose()? {
         stats.events += 1;
         stats.commits += u64::from(record.commit_end == record.sequence_number);

@@ -8,7 +8,8 @@ use crate::{
 };
 
 pub async fn run(location: &Location, output: &mut Output) -> Result<()> {
-    let (store, progress) = (location.open().await?, Progress::events("Verifying", 0));
+    let store = location.open().await?;
+    let progress = Progress::events("Verifying", 0);
     let found = store
         .verify_with(VerifyOptions::new().progress(move |done, total| progress.set(done, total)))
         .await?;
@@ -19,7 +20,8 @@ pub async fn run(location: &Location, output: &mut Output) -> Result<()> {
     }
     // The verdict stands even if nobody reads the list to its end.
     _ = found.problems.iter().try_for_each(|problem| {
-        let (kind, message) = (problem.kind.code(), &problem.message);
+        let kind = problem.kind.code();
+        let message = &problem.message;
         if output.wants_tables {
             return output.text(&format!("{kind}: {message}"));
         }

@@ -46,7 +46,8 @@ impl EvtstoreOptions {
         ensure!(database.has_table(table).await?, "there is no table {table:?}; name it with --events-table");
         let cursors = if with_checkpoints { self.bookmarks(database).await? } else { Vec::new() };
         let columns = &["version", "stream", "aggregate_id", "timestamp", "event"];
-        let (mut streams, mut shared) = (HashMap::new(), None);
+        let mut streams = HashMap::new();
+        let mut shared = None;
         let stage = |position, row: Row| {
             staging.identify_by_first(&row);
             let (place, (stream, event)) = (row.place, self.event(row, mapping)?);
@@ -67,7 +68,8 @@ impl EvtstoreOptions {
 
     /// The row's stream and its event.
     fn event(&self, mut row: Row, mapping: &Mapping) -> Result<(String, NewEvent)> {
-        let (stored, time) = (row.require("event")?.parsed()?, row.require("timestamp")?);
+        let stored = row.require("event")?.parsed()?;
+        let time = row.require("timestamp")?;
         let version = row.require("version")?.parsed()?;
         row.fields.push(version);
         let stream = row.find("stream").map_or(Ok(String::new()), |field| field.decode())?;

@@ -32,7 +32,9 @@ pub async fn read(
     staging: &mut Staging,
 ) -> Result<Vec<SourceCursor>> {
     check_format(database).await?;
-    let (times, mut last, mut missing) = (TimeOptions::utc(), 0, 0);
+    let times = TimeOptions::utc();
+    let mut last = 0;
+    let mut missing = 0;
     let events = Select {
         table: "events",
         key: "sequence_number",
@@ -76,7 +78,8 @@ async fn check_format(database: &Database) -> Result<()> {
         return Ok(());
     }
     let check = |entry: Vec<Option<String>>| {
-        let (key, value) = (entry[0].as_deref().unwrap_or_default(), entry[1].as_deref().unwrap_or_default());
+        let key = entry[0].as_deref().unwrap_or_default();
+        let value = entry[1].as_deref().unwrap_or_default();
         let known = match key {
             "store_format_version" => "1",
             "append_batch_boundary_format" => "sparse_v1",

@@ -70,7 +70,8 @@ async fn check(staging: &Staging, store: &Store) -> Result<u64> {
     if !has_catalog && store.head().await? == Cursor::BEGINNING {
         return Ok(0);
     }
-    let (mut chunks, mut stored) = (Chunks::new(staging, "Checking"), staging.events);
+    let mut chunks = Chunks::new(staging, "Checking");
+    let mut stored = staging.events;
     while let Some(chunk) = chunks.next_chunk()? {
         let new = without_stored(chunk, store).await?;
         stored -= new.len() as u64;
@@ -109,7 +110,8 @@ async fn append(staging: &Staging, store: &Store, some_are_stored: bool) -> Resu
         if some_are_stored {
             chunk = without_stored(chunk, store).await?;
         }
-        let (mut commits, mut open) = (Vec::<Vec<NewEvent>>::new(), None);
+        let mut commits = Vec::<Vec<NewEvent>>::new();
+        let mut open = None;
         for Staged { commit_end, event, .. } in chunk {
             match commits.last_mut() {
                 Some(commit) if open == Some(commit_end) => commit.push(event),

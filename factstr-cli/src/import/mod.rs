@@ -112,7 +112,8 @@ impl Import {
         if location.is_file(&self.source) {
             return Err(usage("the input is the store itself; give --store a new location"));
         }
-        let (existing, name) = (location.open_if_exists().await?, input::name(&self.source));
+        let existing = location.open_if_exists().await?;
+        let name = input::name(&self.source);
         let target = Target { location, existing, dry_run: self.dry_run };
         let mut staging = Staging::new()?;
         if self.from == Format::Backup {
@@ -180,7 +181,8 @@ impl Import {
     }
 
     async fn read(&self, staging: &mut Staging) -> Result<Vec<SourceCursor>> {
-        let (mapping, with_checkpoints) = (&self.mapping, !self.parts.no_checkpoints);
+        let mapping = &self.mapping;
+        let with_checkpoints = !self.parts.no_checkpoints;
         match self.from {
             Format::Factstr | Format::Evtstore => {
                 let database = Database::open(&self.source).await?;

@@ -24,7 +24,8 @@ pub fn read(text: Text, parts: &Parts, staging: &mut Staging) -> Result<Backup> 
     let mut open_end = 0;
     while let Some(record) = decoder.next_record()? {
         let EventRecord { sequence_number: number, commit_end, .. } = record;
-        let (line, expected) = (decoder.line_number, staging.events + 1);
+        let line = decoder.line_number;
+        let expected = staging.events + 1;
         ensure!(
             number == expected,
             "the backup is damaged: line {line} has event {number}, and not {expected}"
@@ -89,7 +90,8 @@ async fn restored_so_far(staging: &Staging, store: &Store) -> Result<u64> {
         head <= staging.events,
         refusal(format!("it has {}, more than the backup", count(head, "event")))
     );
-    let (mut chunks, mut records) = (Chunks::new(staging, "Comparing"), store.read(&EventQuery::all()));
+    let mut chunks = Chunks::new(staging, "Comparing");
+    let mut records = store.read(&EventQuery::all());
     while let Some(chunk) = chunks.next_chunk()? {
         for staged in chunk {
             if staged.position > head {

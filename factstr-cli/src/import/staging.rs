@@ -98,7 +98,8 @@ impl Staging {
     pub fn push(&mut self, staged: &Staged) -> Result<()> {
         let Staged { position, commit_end, place, event, idempotency_key } = staged;
         event.validate().with_context(|| place.clone())?;
-        let (payload, metadata) = (event.payload.as_str(), event.metadata.to_string());
+        let payload = event.payload.as_str();
+        let metadata = event.metadata.to_string();
         let (_, events, bytes) = if self.open_commit.0 == *commit_end { self.open_commit } else { (0, 0, 0) };
         let bytes = bytes
             + event.event_type.len()
@@ -127,8 +128,10 @@ impl Staging {
         }
         let mut insert =
             self.database.prepare_cached("INSERT INTO staged VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
-        let (position, commit_end) = (signed(*position), signed(*commit_end));
-        let (name, version) = (&event.event_type, event.schema_version);
+        let position = signed(*position);
+        let commit_end = signed(*commit_end);
+        let name = &event.event_type;
+        let version = event.schema_version;
         let values = params![
             position,
             commit_end,
@@ -155,7 +158,8 @@ impl Staging {
         let mut select =
             self.database.prepare_cached("SELECT * FROM staged WHERE position > ? ORDER BY position")?;
         let mut rows = select.query([position.map_or(-1, signed)])?;
-        let (mut chunk, mut bytes) = (Vec::<Staged>::new(), 0);
+        let mut chunk = Vec::<Staged>::new();
+        let mut bytes = 0;
         while let Some(row) = rows.next()? {
             let staged = self.read(row)?;
             let is_full = chunk.len() >= CHUNK_EVENTS || bytes >= CHUNK_BYTES;

@@ -69,7 +69,8 @@ impl CsvRows {
         if skipped > 0 {
             note(format_args!("Skipping {} above the header.", count(skipped, "line")));
         }
-        let (line, cells) = (text.line(), read_cells(&mut text, delimiter)?);
+        let line = text.line();
+        let cells = read_cells(&mut text, delimiter)?;
         let header: Vec<_> = cells.iter().map(|cell| cell.text.trim().to_owned()).collect();
         let wanted = [required, optional].concat();
         let respell = |name: &String| {
@@ -106,7 +107,8 @@ impl CsvRows {
     }
 
     fn row(&self, cells: &[Cell]) -> Result<Row> {
-        let (place, width) = (cells[0].place, self.names.len());
+        let place = cells[0].place;
+        let width = self.names.len();
         let surplus = cells.iter().skip(width).find(|cell| !cell.text.trim().is_empty());
         let is_short = self.names.iter().skip(cells.len()).any(|name| !name.is_empty());
         if let Some(cell) = surplus.or(cells.last().filter(|_| is_short)) {
@@ -146,7 +148,8 @@ fn find_header(text: &mut Text, options: &CsvOptions, wanted: &[&str]) -> Result
     let missing = |names: &[String]| -> Vec<&str> {
         wanted.iter().copied().filter(|given| !names.iter().any(|name| alike(given, name))).collect()
     };
-    let (mut candidates, mut rest) = (Vec::new(), sample.as_str());
+    let mut candidates = Vec::new();
+    let mut rest = sample.as_str();
     for skipped in 0..lines {
         for &delimiter in delimiters {
             let cells = read_cells(&mut Text::from(rest), delimiter).unwrap_or_default();

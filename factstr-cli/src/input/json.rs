@@ -33,7 +33,8 @@ impl JsonRows {
             let before = (0..=offset).rev().find_map(|end| object.get(..end)).unwrap_or_default();
             anyhow!("{}: invalid JSON: {}", start.after(before), cause(&error))
         })?;
-        let (mut place, mut passed) = (start, 0);
+        let mut place = start;
+        let mut passed = 0;
         let field = |(name, value): (String, &RawValue)| {
             let offset = value.get().as_ptr().addr() - object.as_ptr().addr();
             (place, passed) = (place.after(&object[passed..offset]), offset);
@@ -48,7 +49,8 @@ impl JsonRows {
         let mut last = '}';
         loop {
             self.text.skip_white_space()?;
-            let (next, place) = (self.text.peek()?, self.text.place());
+            let next = self.text.peek()?;
+            let place = self.text.place();
             match (self.in_array, last, next) {
                 (false, _, None) => return Ok(false),
                 (true, _, None) => bail!("{place}: the file is truncated: its array is not closed"),
@@ -64,8 +66,10 @@ impl JsonRows {
     }
 
     fn read_object(&mut self, start: Place) -> Result<()> {
-        let (text, object) = (&mut self.text, &mut self.object);
-        let (mut depth, mut in_string) = (0_usize, false);
+        let text = &mut self.text;
+        let object = &mut self.object;
+        let mut depth = 0_usize;
+        let mut in_string = false;
         object.clear();
         loop {
             text.read_until(object, |byte| match byte {

@@ -32,7 +32,8 @@ impl SqliteFile {
         );
         let is_plain_file = !is_standard_input(path) && path.is_file() && start == stored_start;
         let path = if is_plain_file { path.canonicalize()? } else { path.to_owned() };
-        let (wal, shm) = (beside(&path, "-wal"), beside(&path, "-shm"));
+        let wal = beside(&path, "-wal");
+        let shm = beside(&path, "-shm");
         // Even a reader makes the -wal and -shm files of a database in WAL mode, unless they are there already.
         if is_plain_file && (start.get(JOURNAL_MODE_BYTE) != Some(&2) || (wal.exists() && shm.exists())) {
             // Closing any handle to the file later would drop SQLite's locks on it.

@@ -95,7 +95,8 @@ impl TimeOptions {
         }
         let read = || {
             let nanos = self.instant(&text.replace(['\u{a0}', '\u{202f}'], " "))?.as_nanosecond();
-            let (seconds, rest) = (nanos.div_euclid(NANOS_PER_SECOND), nanos.rem_euclid(NANOS_PER_SECOND));
+            let seconds = nanos.div_euclid(NANOS_PER_SECOND);
+            let rest = nanos.rem_euclid(NANOS_PER_SECOND);
             anyhow::Ok(Timestamp::from_unix(seconds.try_into()?, rest.try_into()?)?)
         };
         read()
@@ -203,7 +204,8 @@ fn date_at_start<'a>(patterns: &[&str], text: &'a str) -> Option<(Date, &'a str)
     patterns.iter().find_map(|pattern| {
         let (parts, length) = BrokenDownTime::parse_prefix(pattern, text).ok()?;
         // A year of two digits would be read as one in the first century.
-        let (date, rest) = (parts.to_date().ok().filter(|date| date.year() >= 1000)?, text.get(length..)?);
+        let date = parts.to_date().ok().filter(|date| date.year() >= 1000)?;
+        let rest = text.get(length..)?;
         (!rest.starts_with(|next: char| next.is_ascii_digit())).then_some((date, rest))
     })
 }
@@ -234,8 +236,8 @@ impl Decimal {
 
     /// The whole part of the product.
     fn times(&self, factor: i128) -> Option<i128> {
-        let (product, scale) =
-            (self.digits.checked_mul(factor)?, 10_i128.checked_pow(self.exponent.unsigned_abs())?);
+        let product = self.digits.checked_mul(factor)?;
+        let scale = 10_i128.checked_pow(self.exponent.unsigned_abs())?;
         if self.exponent < 0 { Some(product / scale) } else { product.checked_mul(scale) }
     }
 }

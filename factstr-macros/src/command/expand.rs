@@ -28,14 +28,16 @@ impl Handler {
             .map(|(parameter, place)| parameter.plumb(runtime, place));
         let others: Vec<_> = others.collect();
         let all = || own.iter().chain(&others);
-        let (selects, states) = (all().map(|part| &part.select), all().map(|part| &part.state));
+        let selects = all().map(|part| &part.select);
+        let states = all().map(|part| &part.state);
         let arguments = own
             .iter()
             .map(|own| own.argument.clone())
             .chain([quote!(self)])
             .chain(others.iter().map(|part| part.argument.clone()));
 
-        let (function, awaiting) = (&self.signature.ident, signature::awaiting(&self.signature));
+        let function = &self.signature.ident;
+        let awaiting = signature::awaiting(&self.signature);
         let function =
             self.owner.as_ref().map_or(quote!(#function), |Owner { state, .. }| quote!(<#state>::#function));
         let name = tokens::type_name(command)
@@ -94,7 +96,8 @@ impl Handler {
             OwnId::None => quote!(&()),
             OwnId::Given(id) => quote_spanned!(near(id)=> &(#id)),
             OwnId::Field(field) => {
-                let (span, mut field) = (near(&self.command), field.clone());
+                let span = near(&self.command);
+                let mut field = field.clone();
                 field.set_span(span);
                 let runtime = runtime.at(span);
                 quote_spanned!(span=> &#runtime::AddThisFieldToTheCommandOrSetItsIdInTheAttribute(self).#field)

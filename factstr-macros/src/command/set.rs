@@ -29,10 +29,8 @@ pub(crate) fn expand(
         .map(|Handler { output, .. }| quote!(<#output as #runtime::Decision>::Fallibility))
         .collect();
     let first_failure = first_failure(runtime, &failures);
-    let (doc, serde) = (
-        format!("Any command of `{aggregate}`. A store executes it like the command inside."),
-        runtime.text("serde"),
-    );
+    let doc = format!("Any command of `{aggregate}`. A store executes it like the command inside.");
+    let serde = runtime.text("serde");
     quote! {
         #[doc = #doc]
         #[allow(dead_code, private_interfaces, unreachable_pub)]
@@ -106,7 +104,8 @@ fn first_failure(runtime: &Runtime, failures: &[TokenStream]) -> TokenStream {
         [only] => only.clone(),
         _ => {
             let (left, right) = failures.split_at(failures.len() / 2);
-            let (left, right) = (first_failure(runtime, left), first_failure(runtime, right));
+            let left = first_failure(runtime, left);
+            let right = first_failure(runtime, right);
             quote!(<#left as #runtime::Fallibility>::Or<#right>)
         }
     }

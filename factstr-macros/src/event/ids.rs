@@ -108,7 +108,9 @@ fn check_options(
 fn element(field: &Type, errors: &mut Errors) -> (Type, bool, bool) {
     const COLLECTIONS: [&str; 7] =
         ["Vec", "VecDeque", "LinkedList", "HashSet", "BTreeSet", "IndexSet", "BinaryHeap"];
-    let (mut kind, mut optional, mut collections) = (tokens::bare(field), false, 0);
+    let mut kind = tokens::bare(field);
+    let mut optional = false;
+    let mut collections = 0;
     loop {
         let name = tokens::type_name(kind).map(Ident::to_string).unwrap_or_default();
         let (inner, is_collection) = match (kind, first_argument(kind)) {

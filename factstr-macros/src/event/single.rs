@@ -98,7 +98,8 @@ impl Single {
         let field_aliases = self.field_aliases.iter().map(|(field, alias)| quote!((#field, #alias)));
         let previous =
             tokens::optional(self.upgrades.as_ref().map(|old| quote!(<#old as #runtime::Stored>::TYPE)));
-        let (upgrade, downgrade) = (self.upgrade(runtime), tokens::optional(self.downgrade(runtime)));
+        let upgrade = self.upgrade(runtime);
+        let downgrade = tokens::optional(self.downgrade(runtime));
         let order = self
             .upgrades
             .as_ref()
@@ -163,7 +164,8 @@ impl Single {
     }
 
     fn upgrade(&self, runtime: &Runtime) -> Option<TokenStream> {
-        let (old, ident) = (self.upgrades.as_ref()?, &self.ident);
+        let old = self.upgrades.as_ref()?;
+        let ident = &self.ident;
         let convert = match &self.through {
             None => quote!(<#old as #runtime::Converts<#ident>>::convert),
             Some((owner, _, from_enum)) => {
@@ -178,7 +180,8 @@ impl Single {
     }
 
     fn downgrade(&self, runtime: &Runtime) -> Option<TokenStream> {
-        let (old, span) = (self.upgrades.as_ref()?, near(self.downgrades.as_ref()?));
+        let old = self.upgrades.as_ref()?;
+        let span = near(self.downgrades.as_ref()?);
         // The compiler blames the type that lacks the conversion, so that name is placed on the attribute.
         let mut source = self.through.as_ref().map_or(&self.ident, |(owner, ..)| owner).clone();
         source.set_span(span);

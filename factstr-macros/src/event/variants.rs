@@ -29,7 +29,8 @@ pub(super) fn expand(
         "each variant is an event of its own; put this on the variants and their fields",
         errors,
     );
-    let (mut members, mut structs) = (Vec::new(), TokenStream::new());
+    let mut members = Vec::new();
+    let mut structs = TokenStream::new();
     for variant in &data.variants {
         match &variant.fields {
             Fields::Unnamed(fields) if fields.unnamed.len() == 1 => {
@@ -88,9 +89,11 @@ fn stand_in(
     variant: &Variant,
     errors: &mut Errors,
 ) -> (Member, TokenStream) {
-    let (owner, visibility, name) = (&input.ident, &input.vis, &variant.ident);
-    let (outer, own) =
-        (SerdeOptions::read("serde", &input.attrs), SerdeOptions::read("serde", &variant.attrs));
+    let owner = &input.ident;
+    let visibility = &input.vis;
+    let name = &variant.ident;
+    let outer = SerdeOptions::read("serde", &input.attrs);
+    let own = SerdeOptions::read("serde", &variant.attrs);
     if let Some(option) = own.find(&[
         "skip",
         "skip_serializing",
@@ -111,10 +114,10 @@ fn stand_in(
 
     let ident = format_ident!("__{}{}", owner.unraw(), name.unraw(), span = near(name));
     let bindings: Vec<_> = fields.iter().map(|field| &field.ident).collect();
-    let (as_variant, as_event) =
-        (quote!(#owner::#name { #(#bindings),* }), quote!(#ident { #(#bindings),* }));
-    let (title, stored_name) =
-        (name.unraw().to_string(), own.variant_name(&outer, &name.unraw().to_string()));
+    let as_variant = quote!(#owner::#name { #(#bindings),* });
+    let as_event = quote!(#ident { #(#bindings),* });
+    let title = name.unraw().to_string();
+    let stored_name = own.variant_name(&outer, &name.unraw().to_string());
     let mut single = Single::parse(
         ident.clone(),
         format!("{owner}::{title}"),
@@ -143,8 +146,10 @@ fn stand_in(
         .attrs
         .iter()
         .filter(|found| found.path().is_ident("doc") || found.path().is_ident("schemars"));
-    let (serde, schemars, options, single) =
-        (runtime.text("serde"), runtime.text("schemars"), &options.0, single.expand(runtime));
+    let serde = runtime.text("serde");
+    let schemars = runtime.text("schemars");
+    let options = &options.0;
+    let single = single.expand(runtime);
     let items = quote! {
         #[derive(#runtime::serde::Serialize, #runtime::serde::Deserialize, #runtime::schemars::JsonSchema)]
         #[serde(crate = #serde, rename = #title, #(#options),*)]

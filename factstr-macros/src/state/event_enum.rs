@@ -11,7 +11,8 @@ use crate::{
 };
 
 pub(super) fn expand(runtime: &Runtime, state: &State, variants: &[Ident]) -> TokenStream {
-    let (name, owner) = (&state.event_enum, &state.ident);
+    let name = &state.event_enum;
+    let owner = &state.ident;
     let events: Vec<_> = state.folds.iter().map(|fold| &fold.event).collect();
     let members: Vec<_> =
         variants.iter().zip(&events).map(|(variant, event)| Member::wrapping(name, variant, event)).collect();

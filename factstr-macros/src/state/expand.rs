@@ -20,16 +20,14 @@ impl State {
             tokens::optional(self.snapshots.as_ref().map(|snapshots| self.snapshots(runtime, snapshots)));
         // A handler that was left out for a mistake would make these report others that are none.
         let handlers = if errors.is_empty() { &self.commands[..] } else { &[] };
-        let (commands, impls) = (
-            handlers.iter().map(|handler| &handler.command),
-            handlers.iter().map(|handler| handler.expand(runtime)),
-        );
+        let commands = handlers.iter().map(|handler| &handler.command);
+        let impls = handlers.iter().map(|handler| handler.expand(runtime));
         let generates_enum = !handlers.is_empty()
             && !is_users_own(&self.command_enum, "command_enum", commands.clone(), errors);
         let command_enum =
             generates_enum.then(|| command::set::expand(runtime, &self.command_enum, &self.ident, handlers));
-        let (required, is_aggregate) =
-            (signature::require_events(runtime, &self.folds), self.role == Role::Aggregate);
+        let required = signature::require_events(runtime, &self.folds);
+        let is_aggregate = self.role == Role::Aggregate;
         let takes_only_events =
             self.folds.iter().all(|fold| signature::parameters(&fold.signature).count() == 1);
         // A fold that needs no time and no metadata gets a method of its own, which a replay can call without a record.
@@ -120,11 +118,12 @@ impl State {
         };
         let first = id_of(&self.folds[0].event);
         let checks = self.folds.iter().map(|fold| {
-            let (event, span, own) = (&fold.event, near(&fold.event), id_of(&fold.event));
-            let (history, runtime) = (
-                runtime.check(span, &quote!(id_in_history(<#event as #runtime::Event>::SHAPE, #id))),
-                runtime.at(span),
-            );
+            let event = &fold.event;
+            let span = near(&fold.event);
+            let own = id_of(&fold.event);
+            let history =
+                runtime.check(span, &quote!(id_in_history(<#event as #runtime::Event>::SHAPE, #id)));
+            let runtime = runtime.at(span);
             quote_spanned!(span=> const _: () = #runtime::same_id::<#own, #first>(); #history)
         });
         (first.clone(), checks.collect())
@@ -135,8 +134,10 @@ impl State {
         runtime: &Runtime,
         Snapshots { every, interval_seconds, version }: &Snapshots,
     ) -> TokenStream {
-        let (kind, code, every, interval_seconds) =
-            (&self.kind, tokens::digest(&self.code), every.iter(), interval_seconds.iter());
+        let kind = &self.kind;
+        let code = tokens::digest(&self.code);
+        let every = every.iter();
+        let interval_seconds = interval_seconds.iter();
         quote!(#runtime::Snapshots {
             #(every: #every,)*
             #(interval_seconds: #interval_seconds,)*

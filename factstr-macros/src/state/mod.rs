@@ -99,8 +99,8 @@ impl State {
             let default = Ident::new(&format!("{}{suffix}", ident.unraw()), tokens::near(&ident));
             given.ident(key, &default.to_string(), errors).unwrap_or(default)
         };
-        let (event_enum, command_enum) =
-            (enum_name("event_enum", "Event"), enum_name("command_enum", "Command"));
+        let event_enum = enum_name("event_enum", "Event");
+        let command_enum = enum_name("command_enum", "Command");
         Self {
             role,
             kind: (*block.self_ty).clone(),

@@ -10,7 +10,8 @@ impl<'a> Comparison<'_, 'a> {
         let mut problems = dropped_aliases(old, new);
         let is_fresh = |(_, former): &(&str, &str)| !old.field_aliases().any(|(_, known)| known == *former);
         let aliases: Vec<_> = new.field_aliases().filter(is_fresh).collect();
-        let (old_root, new_root) = (self.old.root(), self.new.root());
+        let old_root = self.old.root();
+        let new_root = self.new.root();
         let affected = |case: &Case<'a>| {
             case.kind == Kind::Object
                 && aliases.iter().any(|(_, former)| case.loosened().writes(self.old, former))

@@ -86,7 +86,8 @@ impl<'s, 'a> Comparison<'s, 'a> {
     }
 
     pub(super) fn are_same(&self, old: &Term<'a>, new: &Term<'a>) -> bool {
-        let (old, new) = (old.schemas(), new.schemas());
+        let old = old.schemas();
+        let new = new.schemas();
         old.len() == new.len() && old.iter().zip(new).all(|(old, new)| self.same.schemas(old, new))
     }
 

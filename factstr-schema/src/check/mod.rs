@@ -73,7 +73,8 @@ fn removed(name: &str, old: &EventSchema, new: &Catalog) -> Problem {
 fn lost_upgrade(old: &EventSchema, new: &Catalog) -> Option<Finding> {
     let (name, version) = old.upgrades_from()?;
     // If either entry is gone, that is a finding already.
-    let (source, target) = (new.event(name, version)?, new.event(old.name(), old.version())?);
+    let source = new.event(name, version)?;
+    let target = new.event(old.name(), old.version())?;
     let chain = std::iter::successors(Some(target), |link| {
         let (name, version) = link.upgrades_from()?;
         new.event(name, version)
@@ -107,6 +108,7 @@ fn changed_payload(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {
         (Ok(old), Ok(new)) => (old, new),
         (Err(error), _) | (_, Err(error)) => return vec![Problem::unproven(error.to_string())],
     };
-    let (old_shapes, new_shapes) = (Shapes::new(&old_document), Shapes::new(&new_document));
+    let old_shapes = Shapes::new(&old_document);
+    let new_shapes = Shapes::new(&new_document);
     Comparison::new(&old_shapes, &new_shapes).payloads(old, new)
 }

@@ -26,7 +26,8 @@ impl<'a> Comparison<'_, 'a> {
 
     /// The properties that either side names.
     fn fields(&mut self, old: &Case<'a>, new: &Case<'a>) -> Vec<Problem> {
-        let (old_declared, new_declared) = (old.declared(), new.declared());
+        let old_declared = old.declared();
+        let new_declared = new.declared();
         let mut problems = Vec::new();
         for name in new.required().difference(&old.required()) {
             let text = if old_declared.contains(name) {
@@ -57,7 +58,8 @@ impl<'a> Comparison<'_, 'a> {
 
     /// The properties that neither side names: one class for each old pattern, and one for the rest of a map.
     fn entries(&mut self, old: &Case<'a>, new: &Case<'a>) -> Vec<Problem> {
-        let (old_patterns, new_patterns) = (old.patterns(), new.patterns());
+        let old_patterns = old.patterns();
+        let new_patterns = new.patterns();
         let classes = old_patterns.iter().copied().map(Some).chain(old.is_map().then_some(None));
         let mut problems = Vec::new();
         for class in classes {

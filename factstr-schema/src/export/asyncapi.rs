@@ -17,7 +17,9 @@ pub(super) fn document(catalog: &Catalog) -> Result<Value, ExportError> {
     let mut names = Names::default();
     let keyed: Vec<_> =
         catalog.events().iter().map(|event| (names.claim(&versioned(event)), event)).collect();
-    let (mut on_channel, mut messages, mut schemas) = (Keywords::new(), Keywords::new(), Keywords::new());
+    let mut on_channel = Keywords::new();
+    let mut messages = Keywords::new();
+    let mut schemas = Keywords::new();
     for (key, event) in &keyed {
         on_channel.insert(key.clone(), reference(&format!("components/messages/{key}")));
         messages.insert(key.clone(), message(key, event));

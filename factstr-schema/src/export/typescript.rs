@@ -13,7 +13,8 @@ const MAX_SAFE: i128 = (1 << 53) - 1;
 pub(super) fn render(model: &Model<'_>) -> String {
     let mut members = String::new();
     for (event, payload) in model.payloads() {
-        let (version, payload) = (event.version(), &payload.name);
+        let version = event.version();
+        let payload = &payload.name;
         let optional = if version == 1 { "?" } else { "" };
         for name in event.stored_names().map(quoted) {
             members += &format!(

@@ -30,7 +30,8 @@ impl<'a> Same<'a> {
     fn all(&self, mut pending: Vec<Pair<'a>>) -> bool {
         let mut seen = HashSet::new();
         while let Some((old, new)) = pending.pop() {
-            let (old, new) = (self.old.resolve(old), self.new.resolve(new));
+            let old = self.old.resolve(old);
+            let new = self.new.resolve(new);
             if !seen.insert((std::ptr::from_ref(old), std::ptr::from_ref(new))) {
                 continue;
             }
@@ -66,7 +67,8 @@ impl<'a> Same<'a> {
                 true
             }
             (Some(old), Some(new)) if holds(keyword).is_some() => {
-                let (old, new) = (children(keyword, old), children(keyword, new));
+                let old = children(keyword, old);
+                let new = children(keyword, new);
                 pending.extend(old.iter().zip(&new).map(|(old, new)| (old.1, new.1)));
                 old.iter().map(|(path, _)| path).eq(new.iter().map(|(path, _)| path))
             }

@@ -268,7 +268,8 @@ pub async fn build() -> Result<(Catalog, Vec<Written>), BoxError> {
         Closed,
         Pinged
     ];
-    let (catalog, folder) = (domain.catalog()?, tempfile::tempdir()?);
+    let catalog = domain.catalog()?;
+    let folder = tempfile::tempdir()?;
     let store = Store::open(folder.path().join("store.db")).await?;
     store.register_catalog(&catalog, factstr::CatalogOptions::new().strict(true)).await?;
     store

@@ -106,7 +106,8 @@ fn check_rewards(log: &[EventRecord]) -> Result<usize, String> {
 fn transfers<'a>(postings: &[&'a EventRecord]) -> Result<HashMap<&'a str, u64>, String> {
     let mut stored = HashMap::new();
     for commit in postings.chunk_by(|left, right| left.commit_end == right.commit_end) {
-        let (id, end) = (commit[0].metadata.correlation_id().unwrap_or_default(), commit[0].commit_end);
+        let id = commit[0].metadata.correlation_id().unwrap_or_default();
+        let end = commit[0].commit_end;
         let is_whole = matches!(commit, [_, last] if last.sequence_number == end && last.metadata.correlation_id() == Some(id));
         require(is_whole, || format!("the commit of {id} is not whole"))?;
         require(stored.insert(id, end).is_none(), || format!("{id} is stored twice"))?;
@@ -115,7 +116,8 @@ fn transfers<'a>(postings: &[&'a EventRecord]) -> Result<HashMap<&'a str, u64>, 
 }
 
 fn answers(records: &[String], stored: &HashMap<&str, u64>) -> Result<Tally, String> {
-    let (mut tally, mut tried) = (Tally { stored: stored.len(), ..Tally::default() }, BTreeSet::new());
+    let mut tally = Tally { stored: stored.len(), ..Tally::default() };
+    let mut tried = BTreeSet::new();
     for line in records {
         match line.split(' ').collect::<Vec<_>>()[..] {
             ["try", id] => _ = tried.insert(id),

@@ -54,8 +54,8 @@ struct Crew<'a> {
 
 impl Crew<'_> {
     fn start(&mut self, job: &str) -> Process {
-        let (number, record) =
-            (self.records.len() as u64, self.scratch.file(&format!("{}.log", self.records.len())));
+        let number = self.records.len() as u64;
+        let record = self.scratch.file(&format!("{}.log", self.records.len()));
         self.records.push(record.clone());
         Process::worker(
             self.rig,

@@ -50,7 +50,8 @@ pub struct Row {
 
 impl Row {
     fn new(Movement { is_deposit, account_id, cents, reference }: Movement) -> Result<Self> {
-        let (event_type, now) = (if is_deposit { "deposited" } else { "withdrawn" }, UNIX_EPOCH.elapsed()?);
+        let event_type = if is_deposit { "deposited" } else { "withdrawn" };
+        let now = UNIX_EPOCH.elapsed()?;
         Ok(Self {
             event_id: Uuid::now_v7(),
             second: now.as_secs() as i64,
@@ -122,7 +123,8 @@ impl<D: Database> System for Baseline<D> {
     }
 
     async fn withdraw(&self, withdrawal: Movement) -> Result<()> {
-        let (change, row) = (withdrawal.change(), Row::new(withdrawal)?);
+        let change = withdrawal.change();
+        let row = Row::new(withdrawal)?;
         let mut cached = self.cached(row.account_key)?.lock_owned().await;
         let account = match cached.take() {
             Some(account) => account,

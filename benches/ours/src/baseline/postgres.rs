@@ -87,7 +87,8 @@ impl Database for Postgres {
     }
 
     async fn insert(&self, rows: Vec<Row>) -> Result<()> {
-        let (client, mut keys) = (&self.readers[0].0, Vec::new());
+        let client = &self.readers[0].0;
+        let mut keys = Vec::new();
         for (row, number) in rows.iter().zip(1_i64..) {
             keys.extend([(row.account_key, number), (row.type_key, number)]);
         }

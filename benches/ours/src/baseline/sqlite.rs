@@ -51,7 +51,8 @@ fn begin(connection: &Connection) -> Result<i64> {
 
 /// Stores the rows after `head`, as one commit or as one each.
 fn commit(connection: &Connection, head: i64, rows: &[Row], as_one: bool) -> Result<()> {
-    let (mut insert, mut keys) = (connection.prepare_cached(INSERT_EVENT)?, Vec::new());
+    let mut insert = connection.prepare_cached(INSERT_EVENT)?;
+    let mut keys = Vec::new();
     for (row, number) in rows.iter().zip(head + 1..) {
         let Row { event_id, second, nanosecond, event_type, payload, .. } = row;
         let end = if as_one { head + rows.len() as i64 } else { number };
@@ -67,7 +68,9 @@ fn commit(connection: &Connection, head: i64, rows: &[Row], as_one: bool) -> Res
 fn write(connection: &Connection, mut requests: UnboundedReceiver<Request>) -> Result<()> {
     let mut group = Vec::new();
     while requests.blocking_recv_many(&mut group, 1024) > 0 {
-        let (head, mut rows, mut replies) = (begin(connection)?, Vec::new(), Vec::new());
+        let head = begin(connection)?;
+        let mut rows = Vec::new();
+        let mut replies = Vec::new();
         for Request { row, version, reply } in group.drain(..) {
             let holds = !connection.prepare_cached(CHANGED)?.exists([row.account_key, version])?;
             rows.extend(holds.then_some(row));
@@ -80,7 +83,8 @@ fn write(connection: &Connection, mut requests: UnboundedReceiver<Request>) -> R
 }
 
 fn load(connection: &Connection, key: i64) -> Result<Account> {
-    let (mut account, mut statement) = (Account::default(), connection.prepare_cached(LOAD)?);
+    let mut account = Account::default();
+    let mut statement = connection.prepare_cached(LOAD)?;
     let mut rows = statement.query([key])?;
     while let Some(row) = rows.next()? {
         account.apply(row.get(0)?, row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_str()?)?;
@@ -103,7 +107,8 @@ fn with_connection<T>(
 impl Database for Sqlite {
     async fn open(place: &Place, requests: UnboundedReceiver<Request>) -> Result<Self> {
         let path = PathBuf::from(crate::bank::location(place));
-        let (is_new, connection) = (!path.exists(), connect(&path)?);
+        let is_new = !path.exists();
+        let connection = connect(&path)?;
         if is_new {
             connection.execute_batch(factstr::backend::sqlite::setup_sql())?;
         }

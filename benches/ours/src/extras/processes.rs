@@ -36,7 +36,9 @@ pub async fn run(store: &str) -> Result<()> {
         writeln!(child.stdin.take().ok_or("no pipe")?, "go")?;
     }
     let reports: Vec<_> = children.iter_mut().map(|(_, lines)| lines.next()).collect();
-    let (time, mut latencies, mut failed) = (start.elapsed(), Vec::new(), 0);
+    let time = start.elapsed();
+    let mut latencies = Vec::new();
+    let mut failed = 0;
     for (report, (mut child, _)) in reports.into_iter().zip(children) {
         child.wait()?;
         let report: Report = serde_json::from_str(&report.ok_or("a writer did not finish")??)?;

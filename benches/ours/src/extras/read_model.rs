@@ -49,7 +49,8 @@ pub async fn run(store: &str) -> Result<()> {
         let mut round = Round::new(system, store, accounts).await?;
         round.load::<Bank>().await?;
         let place = round.site().place();
-        let (bank, start) = (Bank::open(place).await?, Instant::now());
+        let bank = Bank::open(place).await?;
+        let start = Instant::now();
         match (system, place) {
             ("factstr", _) => {
                 bank.0.start_read_model(Balances, ReadModelOptions::new()).await?.caught_up().await?
@@ -70,10 +71,13 @@ pub async fn run(store: &str) -> Result<()> {
 fn on_sqlite(path: &Path) -> Result<()> {
     let connection = sqlite::connect(path)?;
     connection.execute_batch(&format!("{CREATE}; {CREATE_POSITION}"))?;
-    let (mut page, mut add, mut position) = (connection.prepare(PAGE)?, connection.prepare(ADD)?, 0_i64);
+    let mut page = connection.prepare(PAGE)?;
+    let mut add = connection.prepare(ADD)?;
+    let mut position = 0_i64;
     loop {
         sqlite::run(&connection, "BEGIN IMMEDIATE")?;
-        let (before, mut rows) = (position, page.query([position])?);
+        let before = position;
+        let mut rows = page.query([position])?;
         while let Some(row) = rows.next()? {
             add.execute(decode(row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_str()?)?)?;
             position = row.get(0)?;
@@ -89,7 +93,9 @@ fn on_sqlite(path: &Path) -> Result<()> {
 async fn on_postgres(place: &Place) -> Result<()> {
     let client = postgres::connect(place).await?;
     client.batch_execute(&format!("{CREATE}; {CREATE_POSITION}; SET search_path = public, factstr")).await?;
-    let (page, add, mut position) = (client.prepare(PAGE).await?, client.prepare(ADD).await?, 0_i64);
+    let page = client.prepare(PAGE).await?;
+    let add = client.prepare(ADD).await?;
+    let mut position = 0_i64;
     loop {
         let rows = client.query(&page, &[&position]).await?;
         if rows.is_empty() {

@@ -152,7 +152,8 @@ impl<'m> Annotations<'m> {
         let fields = joined(fields.iter().map(|field| quoted(&field.name)), ", ");
         let patterns =
             joined(patterns.iter().map(|(p, value)| format!("{}: {}", quoted(p), self.later(value))), ", ");
-        let (rest, names) = (self.later(rest), self.later(names));
+        let rest = self.later(rest);
+        let names = self.later(names);
         Some(format!("_entries([{fields}], {{{patterns}}}, {rest}, {names}, {})", limits(*length)))
     }
 

@@ -9,14 +9,16 @@ const LONGEST_BAR: f64 = 220.0;
 const LINE: usize = 17;
 
 pub fn svg(medians: &Medians) -> String {
-    let (width, height) = (STORES.len() * PANEL_WIDTH, WORKLOADS.len() * PANEL_HEIGHT);
+    let width = STORES.len() * PANEL_WIDTH;
+    let height = WORKLOADS.len() * PANEL_HEIGHT;
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{height}' font-family='sans-serif' \
          font-size='12' fill='#222'>\n<rect width='100%' height='100%' fill='#fff'/>\n"
     );
     for (column, (store, systems)) in STORES.into_iter().enumerate() {
         for (row, workload) in WORKLOADS.into_iter().enumerate() {
-            let (left, top) = (column * PANEL_WIDTH + 10, row * PANEL_HEIGHT + LINE);
+            let left = column * PANEL_WIDTH + 10;
+            let top = row * PANEL_HEIGHT + LINE;
             svg += &format!(
                 "<text x='{left}' y='{top}' font-weight='bold'>{store}, {workload}, per second</text>\n"
             );
@@ -26,8 +28,9 @@ pub fn svg(medians: &Medians) -> String {
                 .collect();
             let fastest = rates.iter().map(|(_, rate)| *rate).fold(1.0, f64::max);
             for (line, (system, rate)) in (1..).zip(rates) {
-                let (x, y, bar) =
-                    (left + LABEL_WIDTH, top + line * LINE, (rate / fastest * LONGEST_BAR) as usize + 1);
+                let x = left + LABEL_WIDTH;
+                let y = top + line * LINE;
+                let bar = (rate / fastest * LONGEST_BAR) as usize + 1;
                 let colour = match system {
                     "factstr" => "#1f6fb2",
                     "baseline" => "#c4c4c4",
