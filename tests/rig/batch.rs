@@ -74,6 +74,7 @@ impl BatchStorage for Awkward {
     }
 
     async fn sequence_numbers(&self, event_ids: &[Uuid]) -> Result<Vec<u64>, Error> {
+        assert!(!event_ids.is_empty());
         self.storage().await.sequence_numbers(event_ids).await
     }
 
@@ -84,6 +85,7 @@ impl BatchStorage for Awkward {
         limit: usize,
     ) -> Result<Vec<IndexRow>, Error> {
         assert!(rows.start().sequence_number.max(rows.end().sequence_number) < 1 << 53);
+        assert!(!rows.is_empty() && limit > 0);
         self.storage().await.index_rows(rows, backwards, limit).await
     }
 
@@ -93,6 +95,7 @@ impl BatchStorage for Awkward {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>, Error> {
+        assert!(!keys.is_empty() && limit > 0);
         self.storage().await.entries(space, keys, limit).await
     }
 

@@ -22,7 +22,7 @@ pub struct Inspection {
     pub problems: Vec<Problem>,
     /// How many there are in all.
     pub problem_count: u64,
-    /// What an audit finds [questionable](Domain::warnings) in the domain. These are not problems.
+    /// What an audit finds [questionable](crate::Domain::warnings) in the domain. These are not problems.
     pub warnings: Vec<String>,
 }
 

@@ -52,9 +52,11 @@ impl HeadState {
                 return Ok(Self { settings, ..state });
             }
             // The settings may have been replaced since the head was read.
-            if std::mem::replace(&mut head, storage.head().await?) == head {
+            let current = storage.head().await?;
+            if current == head {
                 return Err(parts::missing("the text of the settings"));
             }
+            head = current;
         }
     }
 

@@ -71,7 +71,7 @@ impl WriterTask {
             return Ok(());
         }
         // Checking and encoding a large group would hold up the sockets of every store.
-        let is_small = matches!(&work, Work::Group(group) if group.iter().map(|pending| pending.append.bytes).sum::<usize>() <= SMALL_GROUP_BYTES);
+        let is_small = is_small_group(&work);
         let work = if is_small { try_guarded(&core, work, wait).await } else { work };
         if matches!(&work, Work::Group(rest) if rest.is_empty()) {
             return Ok(());
@@ -85,6 +85,11 @@ impl WriterTask {
         *wait = platform::run_on(Executor::Blocking, self.core.id.mark(Role::Writer, may_block)).await?;
         Ok(())
     }
+}
+
+fn is_small_group(work: &Work) -> bool {
+    let Work::Group(group) = work else { return false };
+    group.iter().map(|pending| pending.append.bytes).sum::<usize>() <= SMALL_GROUP_BYTES
 }
 
 /// Returns the work that is left for a transaction.
