@@ -103,7 +103,7 @@ impl StoreBuilder {
     }
 
     /// How long one call of a reactor's or a stream's handler may take; no limit unless set. After that its future is
-    /// dropped, and it has failed with [`ErrorKind::Timeout`]. A read model's handler has the
+    /// dropped, and it has failed with [`ErrorKind::Timeout`](crate::ErrorKind::Timeout). A read model's handler has the
     /// [`sql_timeout`](Self::sql_timeout).
     pub fn handler_timeout(mut self, timeout: Duration) -> Self {
         self.subscriptions.handler_timeout = Some(timeout);
@@ -139,7 +139,7 @@ impl StoreBuilder {
     ///
     /// # Errors
     ///
-    /// Those of [`Store::open`], and [`ErrorKind::NotFound`] if the store is missing and [`create`](Self::create)
+    /// Those of [`Store::open`], and [`ErrorKind::NotFound`](crate::ErrorKind::NotFound) if the store is missing and [`create`](Self::create)
     /// is false.
     pub async fn open(self, location: impl AsRef<OsStr>) -> Result<Store> {
         platform::check_ready()?;

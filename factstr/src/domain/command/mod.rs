@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{AsId, Domain, Metadata, NewEvent, State, Timestamp, error::Result};
 
-/// A value that a store can [execute](Store::execute). Implemented by [`#[command]`](macro@crate::command) only.
+/// A value that a store can [execute](crate::Store::execute). Implemented by [`#[command]`](macro@crate::command) only.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` has no command handler",
     label = "write a `#[command]` method or function that takes `&{Self}`"
