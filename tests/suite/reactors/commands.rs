@@ -2,13 +2,14 @@
 
 use std::{
     sync::{
-        LazyLock,
+        Arc, LazyLock,
         atomic::{AtomicBool, AtomicU32, Ordering},
     },
     time::Duration,
 };
 
 use futures_util::future::{BoxFuture, try_join_all};
+use tokio::sync::Semaphore;
 
 use crate::{idempotency_keys::keyed, stores::*};
 
@@ -101,7 +102,9 @@ fn random_id() -> String {
 
 #[tokio::test]
 async fn a_command_for_an_id_that_the_handler_makes_anew_is_not_repeated() {
-    let makers: [fn() -> Vec<String>; 4] = [
+    static COUNTER: AtomicU32 = AtomicU32::new(0);
+    let makers: [fn() -> Vec<String>; 5] = [
+        || vec![COUNTER.fetch_add(1, Ordering::SeqCst).to_string()],
         || vec![fastrand::u32(100_000..).to_string()],
         || vec![Uuid::now_v7().to_string()],
         || vec![random_id(), random_id()],
@@ -319,7 +322,7 @@ fn pay_or_remind(
 async fn a_command_is_recognised_though_it_would_have_decided_otherwise_before_another_commit() {
     let records = deliver_twice(|delivery, reaction| {
         Box::pin(async move {
-            for &account in &["a", "b"][delivery as usize..] {
+            for &account in &["a", "b"][delivery.min(1) as usize..] {
                 reaction.execute(PayOrRemind { account }).await?;
             }
             Ok(())
@@ -401,4 +404,47 @@ async fn a_command_that_another_delivery_commits_meanwhile_under_another_number_
         })
     });
     assert_eq!(accounts_in(&records.await), ["a", "b"]);
+}
+
+/// Waits for a permit from its gate, if it has one, each time that it decides.
+struct Gated {
+    account: &'static str,
+    gate: Option<Arc<Semaphore>>,
+}
+
+#[command]
+async fn gated(cmd: &Gated, #[id(cmd.account)] _account: &Account) -> Posted {
+    if let Some(gate) = &cmd.gate {
+        drop(gate.acquire().await);
+    }
+    posted(cmd.account, 1)
+}
+
+#[tokio::test]
+async fn a_commit_that_comes_to_light_while_a_command_is_being_compared_is_not_repeated() {
+    let records = deliver_twice(|delivery, reaction| {
+        Box::pin(async move {
+            if delivery > 0 {
+                return Ok(());
+            }
+            let store = reaction.store();
+            let open = |account| Gated { account, gate: None };
+            let rival = |number: u32| keyed(&format!("{}/Gated/{number}", reaction.idempotency_key()));
+            store.append_events(vec![posted("x", 0), posted("y", 0)]).await?;
+            store.execute_with(open("z"), rival(5)).await?;
+
+            // The command for x stops while it is compared with the commit for z.
+            let gate = Arc::new(Semaphore::new(0));
+            let slow = reaction.execute(Gated { account: "x", gate: Some(gate.clone()) });
+            let mut slow = std::pin::pin!(slow);
+            assert!(tokio::time::timeout(Duration::from_millis(100), &mut slow).await.is_err());
+            // Another delivery commits for x, and the command for y finds that commit.
+            store.execute_with(open("x"), rival(7)).await?;
+            reaction.execute(open("y")).await?;
+            gate.add_permits(1);
+            slow.await?;
+            Ok(())
+        })
+    });
+    assert_eq!(accounts_in(&records.await)[2..], ["z", "x", "y"]);
 }

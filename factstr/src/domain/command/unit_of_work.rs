@@ -40,6 +40,7 @@ pub struct UnitOfWork {
     /// Where each state is in those two lists.
     state_indexes: HashMap<StateKey, usize>,
     /// The states that an event with this index key may belong to. Under `None` are those that any event may belong to.
+    /// It finds the states of a new event, whereas `key_index` finds the events of a new state.
     states_by_key: HashMap<Option<i64>, Vec<usize>>,
     /// The payload fields that those keys come from.
     id_fields: BTreeSet<&'static str>,
@@ -214,7 +215,7 @@ impl UnitOfWork {
         let own = self.key_index.matches(&self.records, &read.matcher)?;
         fold_staged(&mut staged, own.into_iter().map(|index| &self.records[index]))?;
         let index = self.read.len();
-        self.id_fields.extend(read.id.state_type.id_fields().into_keys().flatten());
+        self.id_fields.extend(read.id.state_type.id_fields());
         let keys = match read.matcher.index_lookup(|field| self.id_fields.contains(field)).keys {
             Some(keys) => keys.into_iter().map(Some).collect(),
             None => vec![None],

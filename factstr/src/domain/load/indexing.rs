@@ -1,10 +1,6 @@
 //! Indexing the id fields of a type of state, the first time that a store loads one.
 
-use std::{
-    any::TypeId,
-    collections::{BTreeSet, HashSet},
-    time::Duration,
-};
+use std::{any::TypeId, collections::HashSet, time::Duration};
 
 use parking_lot::RwLock;
 
@@ -31,8 +27,7 @@ impl Store {
             return Ok(());
         }
         self.domain().registry.register(state_type.events)?;
-        let fields: BTreeSet<_> = state_type.id_fields().into_keys().flatten().collect();
-        let indexing = self.index_soon(fields.into_iter().map(str::to_owned).collect());
+        let indexing = self.index_soon(state_type.id_fields().into_iter().map(str::to_owned).collect());
         match blame::ignoring_failures(platform::timeout(INDEXING_WAIT, indexing)).await {
             Some(Ok(())) => {}
             // A role that may not write can still load.

@@ -70,8 +70,13 @@ impl StateId {
 }
 
 impl StateType {
+    /// The payload fields that carry the id in any of its events.
+    pub(crate) fn id_fields(&self) -> BTreeSet<&'static str> {
+        self.names_by_id_fields().into_keys().flatten().collect()
+    }
+
     /// Each set of payload fields that carries the id, with the stored names that use it.
-    pub(crate) fn id_fields(&self) -> BTreeMap<BTreeSet<&'static str>, BTreeSet<&'static str>> {
+    fn names_by_id_fields(&self) -> BTreeMap<BTreeSet<&'static str>, BTreeSet<&'static str>> {
         let mut groups = BTreeMap::<_, BTreeSet<_>>::new();
         for (event, kind) in self.events.types().into_iter().zip(self.id.into_iter().cycle()) {
             groups
@@ -93,7 +98,7 @@ impl StateType {
         let filter = |(fields, names)| {
             EventFilter::for_event_types(names).with_payload_predicates(predicates(fields, id))
         };
-        Ok(EventQuery::all().with_filters(self.id_fields().into_iter().map(filter)))
+        Ok(EventQuery::all().with_filters(self.names_by_id_fields().into_iter().map(filter)))
     }
 }
 

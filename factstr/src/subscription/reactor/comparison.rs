@@ -1,6 +1,9 @@
 //! Whether a commit from an earlier delivery is for the same ids as a command.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use super::id_origins::{CommandId, Source};
 use crate::{Command, EventRecord, domain::command::execute::Execution, error::Result};
@@ -71,14 +74,31 @@ impl EarlierCommit {
 pub(super) struct Comparison<'a, C> {
     pub(super) execution: &'a Execution<'a, C>,
     /// The command's place among those of its type in this delivery.
-    pub(super) place: u32,
+    place: u32,
+    /// The results of [`Self::decided_fields`], by the sequence number at which each commit starts.
+    decisions: HashMap<u64, Option<BTreeSet<Field>>>,
 }
 
-impl<C: Command> Comparison<'_, C> {
+impl<'a, C: Command> Comparison<'a, C> {
+    pub(super) fn new(execution: &'a Execution<'a, C>, place: u32) -> Self {
+        Self { execution, place, decisions: HashMap::new() }
+    }
+
+    /// The fields of the events that the command would have written in place of the commit; `None` if it would have
+    /// written no events.
+    async fn decided_fields(&mut self, commit: &EarlierCommit) -> Result<Option<BTreeSet<Field>>> {
+        let start = commit.records[0].sequence_number;
+        if !self.decisions.contains_key(&start) {
+            let decided = self.execution.decide_before(&commit.records).await?;
+            self.decisions.insert(start, (!decided.is_empty()).then(|| fields_of(&decided)));
+        }
+        Ok(self.decisions[&start].clone())
+    }
+
     /// The first commit that has `ids` where the command would write them. `ids` are JSON, and leave out those of the
     /// command's ids that the handler has made up.
     pub(super) async fn first_with_ids(
-        &self,
+        &mut self,
         ids: &[&str],
         commits: &[Arc<EarlierCommit>],
     ) -> Result<Option<Arc<EarlierCommit>>> {
@@ -92,10 +112,9 @@ impl<C: Command> Comparison<'_, C> {
                 // An aggregate's command writes its own id into every event.
                 Some(id) => commit.has_value(id) && !execution.own_records(&commit.records).await?.is_empty(),
                 None if commit.has_other_ids_in(&id_fields, ids) => false,
-                None => match execution.decide_before(&commit.records).await?.as_slice() {
-                    [] => ids.iter().all(|id| commit.has_value(id)),
-                    decided => {
-                        let mut written = fields_of(decided);
+                None => match self.decided_fields(commit).await? {
+                    None => ids.iter().all(|id| commit.has_value(id)),
+                    Some(mut written) => {
                         written.retain(|field| ids.contains(&field.value.as_str()));
                         id_fields.extend(written.iter().cloned());
                         self.agrees(commit, &written)
@@ -119,12 +138,12 @@ impl<C: Command> Comparison<'_, C> {
     }
 
     /// The values of the `#[id]` fields in the events that the command would have written in place of the commit.
-    pub(super) async fn written_ids(&self, commit: &EarlierCommit) -> Result<Vec<CommandId>> {
+    pub(super) async fn written_ids(&mut self, commit: &EarlierCommit) -> Result<Vec<CommandId>> {
         let is_id = |field: &Field| {
             let ids = C::EMITS.find(&field.event_type).map_or(&[][..], |event| event.ids);
             ids.iter().any(|id| id.names.contains(&field.name.as_str()))
         };
-        let fields = fields_of(&self.execution.decide_before(&commit.records).await?);
+        let fields = self.decided_fields(commit).await?.unwrap_or_default();
         let command = self.execution.command.command_name();
         let to_id =
             |field: Field| CommandId { source: Source::Field(command, field.name), json: field.value };
@@ -133,11 +152,11 @@ impl<C: Command> Comparison<'_, C> {
 
     /// What the commit has where the command would write these ids.
     pub(super) async fn ids_in_place_of(
-        &self,
+        &mut self,
         ids: &[CommandId],
         commit: &EarlierCommit,
     ) -> Result<Vec<CommandId>> {
-        let written = fields_of(&self.execution.decide_before(&commit.records).await?);
+        let written = self.decided_fields(commit).await?.unwrap_or_default();
         let mut replaced = Vec::new();
         for id in ids {
             for field in written.iter().filter(|field| field.value == id.json) {

@@ -12,8 +12,8 @@ use crate::{
     error::{ErrorKind, Result},
 };
 
-/// A shorter id would soon collide if it were random, so it is taken as given.
-const SHORTEST_RANDOM_ID: usize = 6;
+/// An id whose JSON is shorter than this can be in the event by chance, as a counter's value can.
+const SHORTEST_DISTINCTIVE_ID: usize = 8;
 
 pub(super) enum Origin {
     Given,
@@ -90,14 +90,12 @@ impl IdOrigins {
     }
 
     fn origin_of(&self, id: &CommandId) -> Origin {
-        let text = id.json.trim_matches('"');
-        if self.given.contains(&id.source)
-            || text.len() < SHORTEST_RANDOM_ID
-            || self.event.as_str().contains(text)
-        {
+        let is_from_event =
+            id.json.len() >= SHORTEST_DISTINCTIVE_ID && self.event.as_str().contains(&id.json);
+        if is_from_event || self.given.contains(&id.source) {
             return Origin::Given;
         }
-        match time_in_uuid(text) {
+        match time_in_uuid(id.json.trim_matches('"')) {
             // The id's time is rounded down to a millisecond.
             Some(time) if self.began_at.duration_since(time).as_millis() < 1 && time <= Timestamp::now() => {
                 Origin::JustMade

@@ -151,8 +151,8 @@ impl Reaction {
         else {
             return Ok(None);
         };
-        let comparison = Comparison { execution, place };
-        let (given, unsure) = self.given_and_unsure_ids(&comparison, &sample).await?;
+        let mut comparison = Comparison::new(execution, place);
+        let (given, unsure) = self.given_and_unsure_ids(&mut comparison, &sample).await?;
         let given: Vec<&str> = given.iter().map(|id| id.json.as_str()).collect();
         let all: Vec<&str> = given.iter().copied().chain(unsure.iter().map(|id| id.json.as_str())).collect();
         let found = comparison.first_with_ids(&all, commits).await?;
@@ -170,7 +170,7 @@ impl Reaction {
     /// writes. `sample` is any earlier commit.
     async fn given_and_unsure_ids<C: Command>(
         &self,
-        comparison: &Comparison<'_, C>,
+        comparison: &mut Comparison<'_, C>,
         sample: &EarlierCommit,
     ) -> Result<(Vec<CommandId>, Vec<CommandId>)> {
         let Execution { command, needed, .. } = *comparison.execution;
