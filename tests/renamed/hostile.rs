@@ -129,6 +129,47 @@ mod private {
     }
 }
 
+/// The first version of an event.
+#[derive(Serialize, Deserialize, JsonSchema, event_store::Event)]
+#[event(name = "dimmed")]
+pub struct DimmedV1;
+
+/// The second.
+#[derive(Serialize, Deserialize, JsonSchema, event_store::Event)]
+#[event(name = "dimmed", version = 2, upgrades = DimmedV1, downgrades)]
+pub struct Dimmed;
+
+impl core::convert::From<DimmedV1> for Dimmed {
+    fn from(_: DimmedV1) -> Self {
+        Self
+    }
+}
+
+impl core::convert::From<Dimmed> for DimmedV1 {
+    fn from(_: Dimmed) -> Self {
+        Self
+    }
+}
+
+/// An enum that wraps an event.
+#[derive(event_store::Event)]
+pub enum Dial {
+    /// It was turned down.
+    Down(Dimmed),
+}
+
+/// A projection of the whole log.
+#[derive(Default, Clone)]
+pub struct Turns(u8);
+
+#[event_store::projection]
+impl Turns {
+    #[apply]
+    fn turned(&mut self, _: &Dial) {
+        self.0 += 1;
+    }
+}
+
 /// Both a reactor and a read model.
 pub struct Listener;
 

@@ -183,20 +183,23 @@ async fn huge_commits_events_and_ids_are_stored_and_delivered(place: &Place) {
 async fn dropped_futures_leave_whole_commits_and_no_lock(place: &Place) {
     let (store, mut random, mut acknowledged) = (place.open().await, fastrand::Rng::with_seed(1), Vec::new());
     store.append_events((posted("a", 1_000_000), posted("b", 0))).await.unwrap();
-    for _ in 0..1000 {
+    for round in 0..1000 {
+        let key = round.to_string();
+        let pair = Append::new([event("pair", json!(1)), event("pair", json!(2))].concat());
+        let transfer = Transfer { from: "a".into(), to: "b".into(), cents: 1 };
         let mut work = match random.bool() {
             true => store
-                .append([event("pair", json!(1)), event("pair", json!(2))].concat())
+                .append_with(pair.idempotency_key(&key))
                 .map(|done| done.unwrap().last_sequence_number)
                 .boxed(),
             false => store
-                .execute(Transfer { from: "a".into(), to: "b".into(), cents: 1 })
+                .execute_with(transfer, CommandOptions::new().idempotency_key(&key))
                 .map(|done| done.unwrap().last_sequence_number().unwrap())
                 .boxed(),
         };
         for _ in 0..random.u8(1..6) {
             if let Some(last) = (&mut work).now_or_never() {
-                acknowledged.push(last);
+                acknowledged.push((last, key.clone()));
                 break;
             }
             tokio::time::sleep(Duration::from_micros(random.u64(..2) * 500)).await;
@@ -210,7 +213,9 @@ async fn dropped_futures_leave_whole_commits_and_no_lock(place: &Place) {
     assert!(records.chunks(2).all(
         |pair| pair[0].commit_end == pair[1].sequence_number && pair[0].event_type == pair[1].event_type
     ));
-    assert!(acknowledged.iter().all(|&last| last <= records.len() as u64));
+    for (last, key) in acknowledged {
+        assert_eq!(records[last as usize - 2].idempotency_key, Some(key));
+    }
     for id in ["a", "b"] {
         assert_eq!(*store.load::<Account>(id).await.unwrap(), *other.load::<Account>(id).await.unwrap());
     }

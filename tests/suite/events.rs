@@ -292,3 +292,23 @@ async fn an_id_that_is_no_string_or_number_fails_at_first_use() {
     counter!(Pairs by pair of paired: Paired);
     assert_fails!(memory().await.load::<Pairs>(Pair { left: 1 }).await, Definition, "string or a number");
 }
+
+#[derive(Debug, PartialEq, Serialize, Deserialize, JsonSchema, Event)]
+enum Gate {
+    #[serde(rename = "gate-raised", alias = "gate-lifted")]
+    Raised {
+        #[id]
+        gate_id: u8,
+    },
+}
+
+#[tokio::test]
+async fn a_variant_is_stored_under_serdes_name_and_read_under_its_alias() {
+    let store = memory().await;
+    store.append_events(Gate::Raised { gate_id: 1 }).await.unwrap();
+    store.append(event("gate-lifted", json!({"gate_id": 2}))).await.unwrap();
+    let records = store.query(&Gate::query()).await.unwrap().event_records;
+    assert_eq!(records[0].event_type, "gate-raised");
+    let read: Vec<_> = records.iter().map(|record| Gate::from_record(record).unwrap()).collect();
+    assert_eq!(read, [1, 2].map(|gate_id| Gate::Raised { gate_id }));
+}

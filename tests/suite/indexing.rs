@@ -26,7 +26,9 @@ async fn an_id_declared_during_writes_sees_every_event(place: &Place) {
     eventually("the backfill ended", async || new.indexes().await.unwrap()[0].remaining == 0).await;
 
     assert_eq!(place.open().await.load::<Account>("a1").await.unwrap().cents, 3050);
-    let seen = new.load::<Account>("a0").await.unwrap().context_version();
+    let cached = new.load::<Account>("a0").await.unwrap();
+    assert_eq!(cached.cents, 3050);
+    let seen = cached.context_version();
     old.append(old_process_posts(1)).await.unwrap();
     assert_fails!(
         new.append_if(event("x", json!({})), &Account::query_for("a0").unwrap(), seen).await,
@@ -44,7 +46,12 @@ async fn an_interrupted_backfill_resumes_and_never_changes_an_answer(place: &Pla
 
     let (store, query) = (place.open().await, having(json!({"account": "a2"})));
     assert!(store.indexes().await.unwrap()[0].remaining > 0);
-    assert_eq!(found(&store, &query).await.len(), 5000);
+    let matches = found(&store, &query).await;
+    assert_eq!(matches.len(), 5000);
+    for stale in [None, Some(matches[4998])] {
+        assert_fails!(store.append_if(event("x", json!({})), &query, stale).await, Conflict);
+    }
+    store.append_if(event("x", json!({})), &query, Some(matches[4999])).await.unwrap();
     assert_eq!(store.verify().await.unwrap().problems, []);
     store.add_index("account").await.unwrap();
     assert_eq!((store.indexes().await.unwrap()[0].remaining, found(&store, &query).await.len()), (0, 5000));

@@ -1,4 +1,10 @@
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use futures_util::future::join_all;
 
@@ -10,6 +16,7 @@ on_sql_stores![
     raising_the_version_rebuilds_and_retires_the_old_code,
     a_reset_rebuilds_and_runs_no_reactor,
     other_events_need_a_new_version,
+    a_panic_shows_and_its_event_comes_again,
     an_inline_model_is_current_when_the_append_returns,
     an_inline_failure_fails_only_its_own_append,
     an_inline_model_misses_nothing_that_other_processes_append,
@@ -265,4 +272,59 @@ async fn a_model_that_loses_its_name_while_starting_on_postgres_still_starts() {
     store.append_events(posted("a", 1)).await.unwrap();
     store.start_read_model(model, ReadModelOptions::new()).await.unwrap();
     store.wait_for_subscriber("balances", 1, PATIENCE).await.unwrap();
+}
+
+/// Panics on the second event until it is calmed.
+#[derive(Clone, Default)]
+struct Nervous {
+    seen: Seen<u64>,
+    is_calm: Arc<AtomicBool>,
+}
+
+impl Nervous {
+    fn note(&self, record: &EventRecord) {
+        assert!(record.sequence_number != 2 || self.is_calm.load(Ordering::SeqCst), "nerves");
+        self.seen.push(record.sequence_number);
+    }
+}
+
+#[read_model(name = "nervous")]
+impl Nervous {
+    #[reset]
+    fn reset(&self) {}
+
+    #[on]
+    fn for_the_model(&self, _: &Posted, record: &EventRecord) {
+        self.note(record);
+    }
+}
+
+#[reactor(name = "nervous reactor")]
+impl Nervous {
+    #[on]
+    fn for_the_reactor(&self, _: &Posted, record: &EventRecord) {
+        self.note(record);
+    }
+}
+
+async fn a_panic_shows_and_its_event_comes_again(place: &Place) {
+    let store = place.open().await;
+    store.import(vec![posted("a", 1).into_new_events().unwrap(); 3]).await.unwrap();
+    let [model, reactor] = [Nervous::default(), Nervous::default()];
+    let running = [
+        store.start_read_model(model.clone(), ReadModelOptions::new()).await.unwrap(),
+        store.start_reactor(reactor.clone(), ReactorOptions::new()).await.unwrap(),
+    ];
+    eventually("both panics showed", async || {
+        let shows = |status: &SubscriberStatus| {
+            status.position == 1 && status.last_error.as_ref().is_some_and(|error| error.contains("nerves"))
+        };
+        store.subscribers().await.unwrap().iter().all(shows)
+    })
+    .await;
+    for (handler, running) in [model, reactor].iter().zip(running) {
+        handler.is_calm.store(true, Ordering::SeqCst);
+        eventually("it went on", async || running.position() == 3).await;
+        assert!(handler.seen.all().ends_with(&[2, 3]));
+    }
 }

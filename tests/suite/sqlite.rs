@@ -124,3 +124,15 @@ async fn a_full_disk_loses_nothing() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn a_database_that_reports_itself_full_refuses_the_whole_commit_and_goes_on() {
+    let place = Place::new(Kind::Sqlite).await;
+    let store = place.open().await;
+    // The limit belongs to the writer's connection, and gives the same error as a disk without space.
+    let limit = |sql: Sql| async move { Ok(sql.query::<u64>("PRAGMA max_page_count = 100", ()).await?) };
+    store.sql_transaction(limit).await.unwrap();
+    let large = [event("small", json!(1)), event("large", json!("x".repeat(1 << 20)))].concat();
+    assert_fails!(store.append(large).await, Storage, "full");
+    assert_eq!(store.append(event("small", json!(2))).await.unwrap().first_sequence_number, 1);
+}

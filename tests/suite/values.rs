@@ -22,6 +22,7 @@ struct Awkward {
     tiny: i128,
     floats: Vec<f64>,
     single: f32,
+    double: f64,
     maybe: Option<f64>,
 }
 
@@ -36,6 +37,7 @@ async fn awkward_values_read_back_exactly(place: &Place) {
         by_number: [(i64::MIN, 1), (7, 2)].into(),
         huge: u128::MAX,
         tiny: i128::MIN,
+        double: f64::MIN_POSITIVE,
         floats: [2.5e16, -0.0, f64::MAX, f64::MIN_POSITIVE, 5e-324]
             .into_iter()
             .chain(random_floats)
@@ -94,6 +96,12 @@ async fn nan_and_infinity_are_refused_with_their_field(place: &Place) {
         InvalidEvent,
         "`single`"
     );
+    for value in [f64::NAN, f64::INFINITY] {
+        let plain = Awkward { double: value, ..Awkward::default() };
+        assert_fails!(store.append_events(plain).await, InvalidEvent, "`double`");
+        let optional = Awkward { maybe: Some(value), ..Awkward::default() };
+        assert_fails!(store.append_events(optional).await, InvalidEvent, "`maybe`");
+    }
     assert_eq!(head(&store).await, 0);
 }
 

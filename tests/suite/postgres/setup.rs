@@ -161,6 +161,10 @@ async fn plans_made_on_an_empty_store_never_scan_a_million_events() {
                 .event_records;
             assert_eq!(store.find_records(&[newest[0].event_id]).await.unwrap(), newest[..1]);
             store.query(&Posted::query().with_limit(2)).await.unwrap();
+            for query in [EventQuery::all(), EventQuery::for_event_types(["posted", "a"])] {
+                store.query(&query.clone().with_limit(2)).await.unwrap();
+                store.query(&query.with_backwards(true).with_limit(2)).await.unwrap();
+            }
         }
     };
     exercise(0).await;

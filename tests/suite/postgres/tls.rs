@@ -107,9 +107,33 @@ async fn a_self_signed_certificate_can_be_its_own_root() {
 
 #[tokio::test]
 async fn a_server_without_tls_is_never_a_silent_fall_back() {
-    let server = Server::start(&[]);
+    let authority = format!("openssl req -x509 {KEY} -subj /CN=ca -keyout ca.key -out ca.crt");
+    let server = Server::start_after(&authority, &[]);
     assert!(!connect(&server, "localhost", "sslmode=prefer").await.unwrap());
-    for parameters in ["sslmode=require", "sslrootcert=system"] {
+    for parameters in [
+        "sslmode=require",
+        "sslrootcert=system",
+        "sslmode=verify-ca&sslrootcert=@/ca.crt",
+        "sslmode=verify-full&sslrootcert=@/ca.crt",
+    ] {
         assert_fails!(connect(&server, "localhost", parameters).await, Storage, "does not support TLS");
     }
+}
+
+#[tokio::test]
+async fn the_root_certificate_in_the_home_folder_is_used_and_one_is_needed() {
+    let server = serving(&signed("server", "x", "-addext subjectAltName=IP:127.0.0.1"));
+    let home = server.folder().join("home");
+    std::fs::create_dir_all(home.join(".postgresql")).unwrap();
+    let open = |mode: &str| {
+        let url = with(&server.url, &format!("sslmode={mode}"));
+        let mut command = std::process::Command::new(rig_program());
+        command.args(["worker", "open", &url, "0"]).env("HOME", &home).env_remove("PGSSLROOTCERT");
+        command.output().unwrap()
+    };
+    for mode in ["verify-ca", "verify-full"] {
+        assert!(String::from_utf8_lossy(&open(mode).stderr).contains("needs sslrootcert"));
+    }
+    std::fs::copy(server.folder().join("ca.crt"), home.join(".postgresql/root.crt")).unwrap();
+    assert!(open("verify-full").status.success());
 }

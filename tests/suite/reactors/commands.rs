@@ -301,6 +301,18 @@ async fn a_made_up_id_is_not_taken_as_given_because_its_commit_mentions_a_given_
     assert_eq!(records.await.len(), 2);
 }
 
+#[tokio::test]
+async fn a_commit_that_only_mentions_an_aggregates_id_is_not_that_aggregates() {
+    let records = deliver_twice(|delivery, reaction| {
+        Box::pin(async move {
+            let (account, parent) = if delivery == 0 { ("a", "b") } else { ("b", "a") };
+            reaction.execute(OpenBranch { account: account.into(), parent: parent.into() }).await?;
+            Ok(())
+        })
+    });
+    assert_eq!(accounts_in(&records.await), ["a", "b"]);
+}
+
 /// Pays an account if the fund is untouched, and otherwise reminds it.
 struct PayOrRemind {
     account: &'static str,
@@ -383,13 +395,14 @@ fn swap(cmd: &Swap, #[id(cmd.from)] _from: &Account, #[id(cmd.to)] _to: &Account
 async fn a_key_of_the_handlers_own_holds_for_an_id_that_it_makes_anew() {
     let records = deliver_twice(|_, reaction| {
         Box::pin(async move {
-            // The result is ignored, as some handlers do.
-            _ = reaction.execute_with(post(&random_id(), 1), keyed(reaction.idempotency_key())).await;
-            reaction.execute(post("a", 1)).await?;
+            // The handler goes on after a failure, as some do.
+            let result =
+                reaction.execute_with(post(&random_id(), 1), keyed(reaction.idempotency_key())).await;
+            reaction.execute(post(if result.is_ok() { "a" } else { "failed" }, 1)).await?;
             Ok(())
         })
     });
-    assert_eq!(records.await.len(), 2);
+    assert_eq!(accounts_in(&records.await)[1..], ["a"]);
 }
 
 #[tokio::test]
