@@ -22,18 +22,16 @@ pub struct Round {
     expected: HashMap<String, i64>,
 }
 
-/// Runs the standard workloads, or with `only` the bulk load and those whose name contains it.
+/// Runs the shared workloads, or the bulk load and those that `only` names, with commas between them.
 pub async fn run<S: System>(system: &str, store: &str, only: Option<&str>) -> Result<()> {
-    let wanted = |workload: &str| only.is_none_or(|part| workload.contains(part));
+    let wanted = |workload: &str| only.is_none_or(|names| names.split(',').any(|name| name == workload));
     let mut round = Round::new(system, store, ACCOUNTS).await?;
     round.bulk::<S>("bulk").await?;
     if wanted("replay") {
         round.replay::<S>("replay").await?;
     }
-    for (workload, commands) in
-        Commands::STANDARD.into_iter().chain([("command-hot-32", Commands::warm(32, 4_096, 1))])
-    {
-        if wanted(workload) {
+    for (workload, commands) in Commands::ALL {
+        if wanted(workload) && (store == "postgres" || !commands.needs_server()) {
             round.commands::<S>(workload, commands).await?;
         }
     }
@@ -111,21 +109,38 @@ impl Round {
         Ok(())
     }
 
-    /// Runs commands on a store that has just been opened.
+    /// Runs commands on stores that have just been opened.
     pub async fn commands<S: System>(&mut self, workload: &str, commands: Commands) -> Result<()> {
-        let system = Arc::new(S::open(self.site.place()).await?);
+        self.site.set_slow_disk(commands.has_slow_disk()).await?;
         let accounts = self.accounts;
         let account_of = move |turn: usize| workload::account_id(turn % commands.accounts(), accounts);
-        writers::open_connections(&system, commands.writers()).await?;
-        if S::CACHES && commands.is_warm() {
-            for turn in 0..commands.accounts() {
-                system.balance(&account_of(turn)).await?;
+        let mut systems = Vec::new();
+        for _ in 0..commands.stores() {
+            let system = S::open(self.site.place()).await?;
+            writers::open_connections(&system, commands.writers() / commands.stores()).await?;
+            if S::CACHES && commands.is_warm() {
+                for turn in 0..commands.accounts() {
+                    system.balance(&account_of(turn)).await?;
+                }
+            }
+            systems.push(Arc::new(system));
+        }
+        if commands.stores() > 1 {
+            // A service connects once, so the clock leaves that out: each store runs one command first, on an account
+            // that the timed ones do not reach.
+            for (number, system) in systems.iter().enumerate() {
+                let withdrawal = Movement::withdrawal(account_of(commands.accounts() - 1 - number), 0);
+                system.withdraw(withdrawal.clone()).await?;
+                self.expect(&withdrawal);
             }
         }
-        let done = writers::run(&system, commands, account_of).await?;
+        let done = writers::run(&systems, commands, account_of).await?;
         done.stored.iter().for_each(|movement| self.expect(movement));
         self.recorder.commands(workload, done.time, &done.latencies, done.failed);
-        Arc::into_inner(system).ok_or("a writer is still running")?.close().await
+        for system in systems {
+            Arc::into_inner(system).ok_or("a writer is still running")?.close().await?;
+        }
+        Ok(())
     }
 
     /// Checks every balance against the commands that succeeded, and deletes the log.

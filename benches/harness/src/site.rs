@@ -59,6 +59,17 @@ impl Site {
         Ok(())
     }
 
+    /// Makes each flush of the connections that open from now on take a millisecond longer, or ends that.
+    pub async fn set_slow_disk(&self, is_slow: bool) -> Result<()> {
+        let Owner::Server { url, database } = &self.owner else { return Ok(()) };
+        let changes = match is_slow {
+            true => ["SET commit_delay = 1000", "SET commit_siblings = 0"],
+            false => ["RESET commit_delay", "RESET commit_siblings"],
+        };
+        let statements = changes.map(|change| format!("ALTER DATABASE {database} {change}"));
+        Ok(connect(url).await?.batch_execute(&statements.join(";")).await?)
+    }
+
     /// The bytes of the tables and indexes, or of the files, without PostgreSQL's own WAL and catalogs.
     pub async fn bytes(&self) -> Result<u64> {
         match &self.place {

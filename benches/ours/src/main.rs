@@ -1,4 +1,4 @@
-//! One round of factstr or of the baseline: `bench-ours SYSTEM STORE [PART]`. `scripts/bench` runs it.
+//! One round of factstr or of the baseline: `bench-ours SYSTEM STORE [WORKLOADS]`. `scripts/bench` runs it.
 
 mod bank;
 mod baseline;
@@ -19,6 +19,6 @@ async fn main() -> Result<()> {
             ("baseline", _) => run::<Baseline<Postgres>>(system, store, only.first().copied()).await,
             _ => Err("the system is factstr or baseline".into()),
         },
-        _ => Err("usage: bench-ours SYSTEM STORE [PART] | extra NAME STORE".into()),
+        _ => Err("usage: bench-ours SYSTEM STORE [WORKLOADS] | extra NAME STORE".into()),
     }
 }

@@ -1,4 +1,4 @@
-//! Measures other event-sourcing libraries with the shared harness: `bench-peers SYSTEM STORE [WORKLOAD_PART]`.
+//! Measures other event-sourcing libraries with the shared harness: `bench-peers SYSTEM STORE [WORKLOADS]`.
 
 mod bank;
 mod cqrs_peer;
@@ -12,7 +12,7 @@ use std::process::ExitCode;
 
 use bench_harness::run;
 
-const USAGE: &str = "usage: bench-peers SYSTEM STORE [WORKLOAD_PART]
+const USAGE: &str = "usage: bench-peers SYSTEM STORE [WORKLOADS]
 
 SYSTEM        STORE
 cqrs-es       postgres
