@@ -13,6 +13,7 @@ pub mod proxy;
 pub mod query_cases;
 pub mod server;
 pub mod threads;
+pub mod upgrade;
 pub mod workers;
 
 use std::time::Duration;

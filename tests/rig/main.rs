@@ -5,6 +5,7 @@
 //! - `factstr-rig cases FILE`
 //! - `factstr-rig exports FOLDER`
 //! - `factstr-rig pin LOCATION`, for `scripts/pin-format`
+//! - `factstr-rig upgrade OLD_PROGRAM`, for `scripts/check-upgrade`
 
 use factstr::{BoxError, testing::assert_catalog};
 use rig::{faults, pinned, place::Kind, query_cases, workers};
@@ -20,6 +21,12 @@ async fn main() -> Result<(), BoxError> {
                 faults::run(&std::env::current_exe()?, kind, rounds.parse()?, seed.parse()?).await?
             );
         }
+        ["upgrade", old_program] => {
+            for kind in [Kind::Sqlite, Kind::Postgres] {
+                let kills = rig::upgrade::run(&std::env::current_exe()?, old_program.as_ref(), kind).await?;
+                println!("{kind:?}: migrated whole, after {kills} kills");
+            }
+        }
         ["catalog", "empty", file] => assert_catalog(&factstr::Domain::default(), file),
         ["catalog", "ledger", file] => assert_catalog(&factstr::domain![rig::ledger::Account], file),
         ["exports", folder] => rig::exports::write_all(folder.as_ref()).await?,
@@ -34,7 +41,7 @@ async fn main() -> Result<(), BoxError> {
         ["worker", job, location, seed] => workers::run(job, location, seed.parse()?).await?,
         _ => {
             return Err(
-                "usage: factstr-rig faults sqlite|postgres ROUNDS SEED | threads KIND | cases FILE | exports FOLDER | pin LOCATION".into(),
+                "usage: factstr-rig faults sqlite|postgres ROUNDS SEED | threads KIND | cases FILE | exports FOLDER | pin LOCATION | upgrade OLD_PROGRAM".into(),
             );
         }
     }

@@ -14,6 +14,8 @@ pub async fn run(job: &str, location: &str, seed: u64) -> Result<(), BoxError> {
     };
     match job {
         "open" => _ = store.execute(ledger::post(&seed.to_string(), 1)).await?,
+        "append" => _ = store.append([NewEvent::new("appended", json!(seed))]).await?,
+        "stay" => tokio::time::sleep(crate::PATIENCE).await,
         "book" => _ = try_join_all((0..4).map(|_| book(&store))).await?,
         "count" => _ = join_all((0..32).map(|_| count(&store))).await,
         "fill" => fill(&store).await,

@@ -85,23 +85,38 @@ async fn the_index_and_the_cache_spare_reads(place: &Place) {
 
 /// Keys are stored, so a release that computed others would miss every earlier event.
 #[tokio::test]
-async fn index_keys_are_those_of_format_1() {
-    let place = Place::new(rig::place::Kind::Memory).await;
-    let store = place.open().await;
-    store.add_index("id").await.unwrap();
-    store
-        .append_with(Append::new(event("noted", json!({"id": ["é", 1500, true, null]}))).idempotency_key("k"))
-        .await
-        .unwrap();
-    let rows = place.backend().await.index_rows(backend::IndexRow::START, 10).await.unwrap();
+async fn index_keys_are_those_of_the_stored_formats() {
+    let keys_with = async |settings: &str| {
+        let place = Place::new(rig::place::Kind::Memory).await;
+        let backend = place.backend().await;
+        let mut transaction = backend.begin().await.unwrap();
+        transaction.set_settings(settings).await.unwrap();
+        transaction.commit().await.unwrap();
+        let store = place.open_with(Store::builder().create(false)).await;
+        store.add_index("id").await.unwrap();
+        let noted = event("noted", json!({"id": ["é", 1500, true, null]}));
+        store.append_with(Append::new(noted).idempotency_key("k")).await.unwrap();
+        let rows = backend.index_rows(backend::IndexRow::START, 10).await.unwrap();
+        rows.iter().map(|row| row.key).collect::<Vec<_>>()
+    };
     assert_eq!(
-        rows.iter().map(|row| row.key).collect::<Vec<_>>(),
+        keys_with(r#"{"fields": {"id": true}}"#).await,
         [
             -8867227953271128549,
             -8500017047481260036,
             -3981385061128612658,
             1361109242542875602,
             3053296679491945251
+        ]
+    );
+    assert_eq!(
+        keys_with("").await,
+        [
+            -8867227953271131182,
+            -8500017047481260036,
+            -3981385061128612910,
+            1361109242542875602,
+            3053296679491945426
         ]
     );
 }

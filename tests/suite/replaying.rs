@@ -99,7 +99,7 @@ async fn loads_share_reads_and_one_damaged_event_fails_only_its_own(place: &Plac
     assert!(loads.await.into_iter().map(|account| account.unwrap().cents).eq(1..=64));
     assert!(spy.reads() - before < 64, "each load had a read of its own");
 
-    place.tamper("UPDATE @events SET metadata = '[' WHERE sequence_number = 40").await;
+    place.tamper("UPDATE @events SET schema_version = -1 WHERE sequence_number = 40").await;
     for (account, id) in load_all().await.into_iter().zip(1..) {
         match id {
             40 => assert_fails!(account, Corrupt, "event 40"),

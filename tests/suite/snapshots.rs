@@ -124,9 +124,9 @@ async fn a_changed_shape_fold_query_or_version_replays(place: &Place) {
     assert_eq!((commented.0.cents, commented.1), (5, 0));
     assert_eq!(
         [(reshaped.0.cents, reshaped.1), (doubling.0.cents, doubling.1), (raised.0.cents, raised.1)],
-        [(5, 6), (10, 6), (5, 6)]
+        [(5, 5), (10, 5), (5, 5)]
     );
-    assert_eq!((widened(place).await, elsewhere::reads(place).await), ((105, 6), 6));
+    assert_eq!((widened(place).await, elsewhere::reads(place).await), ((105, 6), 5));
 }
 
 async fn two_versions_coexist_until_one_is_pruned(place: &Place) {
@@ -145,9 +145,9 @@ async fn two_versions_coexist_until_one_is_pruned(place: &Place) {
     );
     assert_eq!(
         (store.prune_snapshots(PruneOptions::superseded()).await.unwrap(), reads().await),
-        (1, [6, 0])
+        (1, [5, 0])
     );
-    assert_eq!((store.prune_snapshots(PruneOptions::all()).await.unwrap(), reads().await), (2, [6, 6]));
+    assert_eq!((store.prune_snapshots(PruneOptions::all()).await.unwrap(), reads().await), (2, [5, 5]));
 }
 
 async fn a_damaged_snapshot_costs_a_replay_and_a_warning(place: &Place) {
@@ -161,7 +161,7 @@ async fn a_damaged_snapshot_costs_a_replay_and_a_warning(place: &Place) {
         transaction.commit().await.unwrap();
         let warnings = logs::lines_with("ignoring a snapshot").len();
         let (sum, read) = cold::<Sum>(place).await;
-        assert_eq!((sum.cents, read, logs::lines_with("ignoring a snapshot").len() > warnings), (5, 6, true));
+        assert_eq!((sum.cents, read, logs::lines_with("ignoring a snapshot").len() > warnings), (5, 5, true));
     }
     place.open().await.execute(Add).await.unwrap();
 }

@@ -35,7 +35,7 @@ async fn a_file_that_is_not_ours_is_refused_and_left_untouched() {
     database("claimed", "PRAGMA application_id = 7");
     database("factstr", "CREATE TABLE events (n); CREATE TABLE append_batches (n)");
     database("evtstore", "CREATE TABLE events (n); CREATE TABLE bookmarks (n)");
-    database("newer", &format!("{}; UPDATE factstr_store SET format = 2", backend::sqlite::setup_sql()));
+    database("newer", &format!("{}; UPDATE factstr_store SET format = 3", backend::sqlite::setup_sql()));
     let files = || {
         fs::read_dir(place.file(""))
             .unwrap()
@@ -52,7 +52,7 @@ async fn a_file_that_is_not_ours_is_refused_and_left_untouched() {
         ("claimed", "another application"),
         ("factstr", "--from factstr"),
         ("evtstore", "--from evtstore"),
-        ("newer", "format 2"),
+        ("newer", "format 3"),
     ] {
         assert_fails!(Store::open(place.file(name)).await, Incompatible, name, says);
     }
@@ -135,4 +135,27 @@ async fn a_database_that_reports_itself_full_refuses_the_whole_commit_and_goes_o
     let large = [event("small", json!(1)), event("large", json!("x".repeat(1 << 20)))].concat();
     assert_fails!(store.append(large).await, Storage, "full");
     assert_eq!(store.append(event("small", json!(2))).await.unwrap().first_sequence_number, 1);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subscriber_hears_of_another_processes_commit_without_polling() {
+    let place = Place::new(Kind::Sqlite).await;
+    let never_polling = || place.open_with(Store::builder().poll_interval(PATIENCE * 100));
+    let leaving = never_polling().await;
+    let staying = never_polling().await;
+    let mut streams = vec![staying.follow(&EventQuery::all()), leaving.follow(&EventQuery::all())];
+    for number in 1..=3 {
+        let mut listening =
+            Box::pin(futures_util::future::join_all(streams.iter_mut().map(RecordStream::next)));
+        assert!(tokio::time::timeout(std::time::Duration::from_millis(100), &mut listening).await.is_err());
+        let output = place.file(&format!("{number}.log"));
+        rig::process::Process::worker(rig_program(), "open", &place.location, number, output).finish().await;
+        for record in tokio::time::timeout(PATIENCE, listening).await.unwrap() {
+            assert_eq!(record.unwrap().unwrap().sequence_number, number);
+        }
+        // Both stores share one watch, which must outlast either.
+        streams.truncate(1);
+        leaving.close().await;
+    }
 }

@@ -13,6 +13,7 @@ use crate::{
 };
 
 const REPLAYS: usize = 3;
+const WARM_UP_COMMANDS: usize = 1_024;
 
 /// A log, and the balances that it must hold.
 pub struct Round {
@@ -126,13 +127,13 @@ impl Round {
             systems.push(Arc::new(system));
         }
         if commands.stores() > 1 {
-            // A service connects once, so the clock leaves that out: each store runs one command first, on an account
-            // that the timed ones do not reach.
-            for (number, system) in systems.iter().enumerate() {
-                let withdrawal = Movement::withdrawal(account_of(commands.accounts() - 1 - number), 0);
-                system.withdraw(withdrawal.clone()).await?;
-                self.expect(&withdrawal);
-            }
+            // A service connects and prepares its statements once, so the clock leaves that out. The commands for that go
+            // to the accounts from the other end, which the timed ones do not reach.
+            let from_the_end = move |turn: usize| account_of(commands.accounts() - 1 - turn);
+            let warm_up =
+                writers::run(&systems, Commands::cold(commands.writers(), WARM_UP_COMMANDS), from_the_end)
+                    .await?;
+            warm_up.stored.iter().for_each(|movement| self.expect(movement));
         }
         let done = writers::run(&systems, commands, account_of).await?;
         done.stored.iter().for_each(|movement| self.expect(movement));

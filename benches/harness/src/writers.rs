@@ -120,7 +120,8 @@ pub async fn run<S: System>(
     account_of: impl Fn(usize) -> String + Copy + Send + 'static,
 ) -> Result<Done> {
     let start = Instant::now();
-    let places: Vec<_> = systems.iter().map(|system| Arc::new(Semaphore::new(system.concurrency()))).collect();
+    let places: Vec<_> =
+        systems.iter().map(|system| Arc::new(Semaphore::new(system.concurrency()))).collect();
     let writer = |first: usize| {
         let system = systems[first % systems.len()].clone();
         let places = places[first % systems.len()].clone();

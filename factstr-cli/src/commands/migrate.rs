@@ -1,6 +1,9 @@
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
-use factstr::backend::{postgres, sqlite};
+use factstr::{
+    ErrorKind,
+    backend::{self, OpenOptions, postgres, sqlite},
+};
 
 use crate::{
     exit::usage,
@@ -13,7 +16,7 @@ const EXAMPLES: &str = "Examples:
   factstr migrate --store postgres://admin@localhost/postgres --create-database shop
   factstr migrate --print --store 'postgres://localhost/shop?schema=events' | psql --single-transaction shop";
 
-/// Create the store's tables unless they exist, or print the SQL that does
+/// Create the store's tables or migrate them to the present format, or print the SQL that does
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Migrate {
@@ -23,6 +26,9 @@ pub struct Migrate {
     /// The database to print it for; otherwise that of --store
     #[arg(long, requires = "print")]
     dialect: Option<Dialect>,
+    /// Print the SQL that migrates a PostgreSQL store from this older format, not the SQL that creates one
+    #[arg(long, requires = "print", value_name = "NUMBER")]
+    from_format: Option<u32>,
     /// Create this database on the PostgreSQL server unless it exists, and the store in it
     #[arg(long, value_name = "NAME", conflicts_with = "print")]
     create_database: Option<String>,
@@ -44,27 +50,65 @@ impl Migrate {
             let sql = match self.dialect.or(url.map(|_| Dialect::Postgres)) {
                 Some(Dialect::Postgres) => {
                     let schema = url.map(postgres::schema_of).transpose()?.flatten();
-                    postgres::setup_sql(schema.as_deref().unwrap_or("factstr"))?
+                    let schema = schema.as_deref().unwrap_or("factstr");
+                    match self.from_format {
+                        Some(format) => postgres::migration_sql(schema, format)?,
+                        None => postgres::setup_sql(schema)?,
+                    }
+                }
+                _ if self.from_format.is_some() => {
+                    return Err(usage(
+                        "--from-format is for PostgreSQL; run `factstr migrate` on a SQLite file",
+                    ));
                 }
                 _ => sqlite::setup_sql().to_owned(),
             };
             return output.text(sql.trim_end());
         }
-        let Some(database) = self.create_database else { return create(location).await };
-        let url = url.ok_or_else(|| usage("--create-database needs a postgres:// URL as the store"))?;
-        let location = Location::new(Some(postgres::bootstrap(url, &database).await?.into()));
-        let result = create(&location).await;
+        let text = match (url, self.create_database) {
+            (Some(url), Some(database)) => allowing_ddl(&postgres::bootstrap(url, &database).await?).into(),
+            (Some(url), None) => allowing_ddl(url).into(),
+            (None, Some(_)) => return Err(usage("--create-database needs a postgres:// URL as the store")),
+            (None, None) => location.text()?.clone(),
+        };
+        let location = Location::new(Some(text));
+        let result = migrate(&location).await;
         location.close().await;
         result
     }
 }
 
-async fn create(location: &Location) -> Result<()> {
-    if location.open_if_exists().await?.is_some() {
-        note("The store is up to date.");
-    } else {
-        location.open_or_create().await?;
-        note("Created the store.");
+/// An application's own URL may have `ddl=false`, which is what has sent its operator here. The last value counts.
+fn allowing_ddl(url: &str) -> String {
+    format!("{url}{}ddl=true", if url.contains('?') { '&' } else { '?' })
+}
+
+async fn migrate(location: &Location) -> Result<()> {
+    let was_old = match needs_migration(location).await {
+        Err(error) if error.downcast_ref().map(factstr::Error::kind) == Some(ErrorKind::NotFound) => {
+            location.open_or_create().await?;
+            note("Created the store.");
+            return Ok(());
+        }
+        other => other?,
+    };
+    let store = location.open_or_create().await?;
+    if was_old && needs_migration(location).await? {
+        bail!(
+            "the store has an older format, and cannot be changed from here; run this as its owner, where it can be written"
+        );
     }
+    // A large index is otherwise brought up to date in the background.
+    for field in store.indexes().await? {
+        store.add_index(&field.name).await?;
+    }
+    note(if was_old { "Migrated the store." } else { "The store is up to date." });
     Ok(())
+}
+
+async fn needs_migration(location: &Location) -> Result<bool> {
+    let backend = backend::open(location.text()?, &OpenOptions::default().create(false)).await?;
+    let is_old = backend.needs_migration();
+    backend.close().await;
+    Ok(is_old)
 }

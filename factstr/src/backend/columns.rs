@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// The version of the stored format that this release writes and the newest that it opens.
-const FORMAT_VERSION: i64 = 1;
+const FORMAT_VERSION: i64 = 2;
 
 pub(super) struct Columns<'a> {
     pub(super) sequence_number: i64,
@@ -23,7 +23,29 @@ pub(super) struct Columns<'a> {
     pub(super) idempotency_key: Option<&'a str>,
 }
 
-impl Columns<'_> {
+impl<'a> Columns<'a> {
+    /// For a scan that [needs no envelopes](super::Scan::needs_envelopes).
+    pub(super) fn brief(
+        sequence_number: i64,
+        event_id: Uuid,
+        event_type: &'a str,
+        schema_version: i64,
+        payload: &'a str,
+    ) -> Self {
+        Self {
+            sequence_number,
+            event_id,
+            occurred_second: 0,
+            occurred_nanosecond: 0,
+            event_type,
+            schema_version,
+            payload,
+            metadata: None,
+            commit_end: sequence_number,
+            idempotency_key: None,
+        }
+    }
+
     pub(super) fn into_record(self) -> Result<EventRecord> {
         let read = || -> Result<EventRecord, crate::BoxError> {
             let time = Timestamp::from_unix(self.occurred_second, self.occurred_nanosecond.try_into()?)?;
@@ -59,13 +81,24 @@ pub(super) fn signed(number: impl TryInto<i64>) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
-pub(super) fn check_format(place: &str, found: i64) -> Result<()> {
-    if found == FORMAT_VERSION {
-        return Ok(());
+/// The stored formats that this release opens. Both have the same tables for events, index rows and entries, so a store
+/// that cannot be migrated is used as it is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Format {
+    First,
+    Present,
+}
+
+impl Format {
+    pub(super) fn of(place: &str, number: i64) -> Result<Self> {
+        match number {
+            1 => Ok(Self::First),
+            FORMAT_VERSION => Ok(Self::Present),
+            _ => Err(ErrorKind::Incompatible.error(format_args!(
+                "{place} has format {number}, and this release of factstr opens formats 1 to {FORMAT_VERSION}; use a newer release"
+            ))),
+        }
     }
-    Err(ErrorKind::Incompatible.error(format_args!(
-        "{place} has format {found}, and this release of factstr opens format {FORMAT_VERSION}; use a newer release"
-    )))
 }
 
 /// The refusal of a place that holds `tables` but no store.

@@ -54,11 +54,19 @@ pub enum Requirement {
 pub struct GuardedOutcome {
     pub(crate) head_before: u64,
     pub(crate) stored: u64,
+    pub(crate) needs_announcing: bool,
 }
 
 impl GuardedOutcome {
     /// The first `stored` records now follow the sequence number `head_before`.
     pub fn new(head_before: u64, stored: u64) -> Self {
-        Self { head_before, stored }
+        Self { head_before, stored, needs_announcing: stored > 0 }
+    }
+
+    /// Whether the store should [announce](super::Backend::announce) a commit, as it does if any records were stored. Where
+    /// processes share a commit, only one of them needs to.
+    #[must_use]
+    pub fn needs_announcing(self, needs_announcing: bool) -> Self {
+        Self { needs_announcing, ..self }
     }
 }

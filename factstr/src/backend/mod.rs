@@ -144,6 +144,11 @@ pub trait Backend: Send + Sync + 'static {
         std::future::pending().await
     }
 
+    /// Whether the store has an older format, which opening it was not allowed or not able to migrate.
+    fn needs_migration(&self) -> bool {
+        false
+    }
+
     /// Releases files and connections.
     async fn close(&self) {}
 }
@@ -172,6 +177,18 @@ pub trait Transaction: Send {
     /// Runs one statement of the user's, whose parameters are written `$1`, `$2` and so on.
     async fn run_sql(&mut self, _statement: &str, _parameters: &[Value]) -> Result<SqlOutput> {
         Err(no_sql())
+    }
+
+    /// Runs statements of the user's in order, and drops their results. A backend may send each before the one ahead of it
+    /// is answered. After an error the transaction is rolled back.
+    ///
+    /// Add one to `succeeded` for each as soon as it has, so that the store can tell which one has failed or is stuck.
+    async fn run_queued_sql(&mut self, statements: &[QueuedStatement], succeeded: &mut usize) -> Result<()> {
+        for statement in statements {
+            self.run_sql(&statement.text, &statement.parameters).await?;
+            *succeeded += 1;
+        }
+        Ok(())
     }
 
     /// As [`Backend::allows_sortable_timestamps`]. A yes is recorded with the transaction, and holds for good.
@@ -214,6 +231,16 @@ pub struct IndexRow {
 impl IndexRow {
     /// Less than every stored row.
     pub const START: Self = Self { key: i64::MIN, sequence_number: 0 };
+}
+
+/// A statement from [`Sql::queue`](crate::Sql::queue).
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct QueuedStatement {
+    /// Its parameters are written `$1`, `$2` and so on.
+    pub text: String,
+    /// Their values.
+    pub parameters: Vec<Value>,
 }
 
 /// What a SQL statement gave.

@@ -20,6 +20,9 @@ pub struct Scan {
     pub max_bytes: usize,
     /// If false, the payloads are not looked at and may be left empty.
     pub needs_payloads: bool,
+    /// If false, only each record's sequence number, id, type, schema version and payload are looked at. Its other fields
+    /// may be left as [`EventRecord::new`] makes them, with any time.
+    pub needs_envelopes: bool,
 }
 
 /// The records that a [`Scan`] draws from. A backend must serve every kind, so there will be no others.
@@ -35,6 +38,8 @@ pub enum Selection {
 
 impl Scan {
     pub(crate) const PAGE_RECORDS: usize = 1024;
+    /// The first page of a state's events, which is all that most states have.
+    pub(crate) const SHORT_PAGE_RECORDS: usize = 256;
 
     /// The first page of the whole selection, oldest first. Set the fields to ask for another.
     pub fn new(selection: Selection) -> Self {
@@ -46,13 +51,29 @@ impl Scan {
             limit: Self::PAGE_RECORDS,
             max_bytes: 4 << 20,
             needs_payloads: true,
+            needs_envelopes: true,
         }
     }
 
     /// Asks which event has this sequence number.
     pub(crate) fn probe(sequence_number: u64) -> Self {
         let after = sequence_number.saturating_sub(1);
-        Self { after, through: sequence_number, limit: 1, needs_payloads: false, ..Self::new(Selection::All) }
+        Self {
+            after,
+            through: sequence_number,
+            limit: 1,
+            needs_payloads: false,
+            needs_envelopes: false,
+            ..Self::new(Selection::All)
+        }
+    }
+
+    /// Whether this is a [probe](Self::probe).
+    #[cfg(feature = "postgres")]
+    pub(super) fn is_probe(&self) -> bool {
+        matches!(self.selection, Selection::All)
+            && !self.needs_payloads
+            && self.after.checked_add(1) == Some(self.through)
     }
 
     /// Whether a sequence number is within the scan's range.

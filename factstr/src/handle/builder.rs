@@ -123,7 +123,7 @@ impl StoreBuilder {
         Self { open: self.open.lock_timeout(timeout), ..self }
     }
 
-    /// With false, opening runs no DDL: it checks the format, and a missing store is an error.
+    /// With false, opening runs no DDL. A missing store is an error, and one of an older format is used as it is.
     pub fn create(self, create: bool) -> Self {
         Self { open: self.open.create(create), ..self }
     }
@@ -150,11 +150,17 @@ impl StoreBuilder {
     /// Opens a store on any backend.
     pub async fn open_backend(self, backend: Arc<dyn Backend>) -> Result<Store> {
         platform::check_ready()?;
-        Ok(Store(Arc::new(Layers {
+        // Processes of an older release may be using a store that has not been migrated.
+        let may_upgrade = self.open.create && !backend.needs_migration();
+        let store = Store(Arc::new(Layers {
             store: StoreLayer::start(backend, self.store).await?,
             domain: DomainLayer::new(self.domain),
             subscriptions: SubscriptionLayer::new(self.subscriptions),
-        })))
+        }));
+        if may_upgrade {
+            Box::pin(store.upgrade_index_soon()).await;
+        }
+        Ok(store)
     }
 }
 

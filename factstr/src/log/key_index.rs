@@ -58,7 +58,7 @@ impl KeyIndex {
             self.indexed = index + 1;
         }
         // An id can be shared by many events of other types, and a type by many events of other ids.
-        let by_type = matcher.index_lookup(|_| false).keys;
+        let by_type = matcher.index_lookup(|_| false, None).keys;
         let lists = |keys: Vec<i64>| keys.iter().filter_map(|key| self.by_key.get(key)).collect::<Vec<_>>();
         let size = |lists: &Vec<&Vec<usize>>| lists.iter().map(|list| list.len()).sum::<usize>();
         let Some(shortest) = by_field.into_iter().chain(by_type).map(lists).min_by_key(size) else {
@@ -73,7 +73,7 @@ impl KeyIndex {
     /// The matcher's keys once its fields are indexed. A new field means that every record is indexed again.
     fn keys_by_field(&mut self, matcher: &Matcher) -> Option<Vec<i64>> {
         loop {
-            let lookup = matcher.index_lookup(|field| self.fields.contains(field));
+            let lookup = matcher.index_lookup(|field| self.fields.contains(field), None);
             if lookup.unindexed.is_empty() {
                 return lookup.keys;
             }

@@ -39,17 +39,21 @@ pub(super) fn of_field(field: &str, value: &Scalar<'_>) -> Option<i64> {
     Some(digest([kind, field, text]) as i64)
 }
 
-/// Every key of an event, once: that of its type, that of its idempotency key, and those [of its fields](of_fields).
+/// Every key of an event, once: that of its type, that of its idempotency key, and those of its fields, without tags.
 pub(crate) fn of_event<'a>(
     event: &ParsedEvent<'_>,
     fields: impl IntoIterator<Item = &'a str>,
 ) -> Result<Vec<i64>> {
     let mut keys = of_fields(event, fields)?;
-    keys.push(of_type(event.view.event_type));
-    keys.extend(event.idempotency_key.map(of_idempotency_key));
+    keys.extend(of_envelope(event));
     keys.sort_unstable();
     keys.dedup();
     Ok(keys)
+}
+
+/// The keys that do not come from the payload.
+pub(crate) fn of_envelope(event: &ParsedEvent<'_>) -> impl Iterator<Item = i64> {
+    std::iter::once(of_type(event.view.event_type)).chain(event.idempotency_key.map(of_idempotency_key))
 }
 
 /// The key of each scalar that one of `fields` holds, directly or as an element of an array.

@@ -1,7 +1,7 @@
 //! The one definition of which events a query matches, and of the keys that can find them.
 
 use super::{
-    EventFilter, ParsedEvent,
+    EventFilter, ParsedEvent, TypeTags,
     json::{Node, Scalar},
     keys, wellformed,
 };
@@ -53,7 +53,12 @@ impl Matcher {
         }
     }
 
-    pub(crate) fn index_lookup(&self, indexed: impl Fn(&str) -> bool) -> IndexLookup<'_> {
+    /// `tags` is `None` for an index whose keys have none.
+    pub(crate) fn index_lookup(
+        &self,
+        indexed: impl Fn(&str) -> bool,
+        tags: Option<&TypeTags>,
+    ) -> IndexLookup<'_> {
         let filters = match self {
             Self::Filters(filters) => filters,
             Self::IdempotencyKeys(wanted) => {
@@ -65,7 +70,7 @@ impl Matcher {
         let mut keys = Vec::new();
         let mut complete = true;
         for filter in filters {
-            complete &= filter.add_keys(&mut keys, &indexed, &mut unindexed).is_some();
+            complete &= filter.add_keys(&mut keys, &indexed, tags, &mut unindexed).is_some();
         }
         keys.sort_unstable();
         keys.dedup();
@@ -103,6 +108,7 @@ impl Filter {
         &'a self,
         keys: &mut Vec<i64>,
         indexed: &impl Fn(&str) -> bool,
+        tags: Option<&TypeTags>,
         unindexed: &mut Vec<&'a str>,
     ) -> Option<()> {
         if self.types.as_deref().is_some_and(<[_]>::is_empty) {
@@ -115,15 +121,19 @@ impl Filter {
             }
             key
         };
-        let before = keys.len();
-        let by_field = self.predicates.as_ref().and_then(|patterns| {
-            patterns.iter().try_for_each(|pattern| key_of(pattern).map(|key| keys.push(key)))
-        });
-        by_field.or_else(|| {
-            keys.truncate(before);
+        let by_field: Option<Vec<i64>> =
+            self.predicates.as_ref().and_then(|patterns| patterns.iter().map(&mut key_of).collect());
+        let Some(field_keys) = by_field else {
             keys.extend(self.types.as_ref()?.iter().map(|name| keys::of_type(name)));
-            Some(())
-        })
+            return Some(());
+        };
+        for tag in tags.map(|tags| tags.of_types(self.types.as_deref())).unwrap_or_default() {
+            keys.extend(field_keys.iter().map(|&key| tag.put_on(key)));
+        }
+        if tags.is_none_or(|tags| tags.missing_through > 0) {
+            keys.extend(field_keys);
+        }
+        Some(())
     }
 }
 

@@ -16,11 +16,12 @@ mod payload;
 mod query;
 mod record;
 mod timestamp;
+mod type_tags;
 mod wellformed;
 
 pub use event_view::EventView;
 pub(crate) use key_index::KeyIndex;
-pub(crate) use matcher::Matcher;
+pub(crate) use matcher::{IndexLookup, Matcher};
 pub use metadata::Metadata;
 pub use new_event::NewEvent;
 pub(crate) use parsed_event::{Holds, ParsedEvent};
@@ -29,3 +30,4 @@ pub(crate) use payload::decode_json;
 pub use query::{EventFilter, EventQuery};
 pub use record::{Cursor, EventRecord};
 pub use timestamp::Timestamp;
+pub(crate) use type_tags::{TypeTag, TypeTags};

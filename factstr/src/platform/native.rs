@@ -77,15 +77,15 @@ pub(crate) fn spawn(executor: Executor, work: impl Future<Output = ()> + Send + 
 }
 
 /// Runs a task on a thread and a runtime that nothing else uses. If the runtime cannot start, the task is dropped.
-pub(crate) fn spawn_on_own_thread(work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+pub(crate) fn spawn_on_own_thread(name: &str, work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
     let run = move || match Builder::new_current_thread().enable_all().build() {
         Ok(runtime) => runtime.block_on(work),
-        Err(error) => tracing::error!(%error, "cannot start the store's writer"),
+        Err(error) => tracing::error!(%error, "cannot start a runtime"),
     };
-    let thread = std::thread::Builder::new().name("factstr-writer".into()).spawn(run);
-    thread
-        .map(drop)
-        .map_err(|error| Error::caused(ErrorKind::Storage, "cannot start the store's writer", error))
+    let thread = std::thread::Builder::new().name(name.into()).spawn(run);
+    thread.map(drop).map_err(|error| {
+        Error::caused(ErrorKind::Storage, format_args!("cannot start the thread {name}"), error)
+    })
 }
 
 /// Runs a future to its end on this thread. Tasks that it starts on [`Executor::Caller`] end when `gone` is cancelled.

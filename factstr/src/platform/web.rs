@@ -21,7 +21,10 @@ pub(crate) fn spawn(_: Executor, work: impl Future<Output = ()> + Send + 'static
     wasm_bindgen_futures::spawn_local(work);
 }
 
-pub(crate) fn spawn_on_own_thread(work: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+pub(crate) fn spawn_on_own_thread(
+    _name: &str,
+    work: impl Future<Output = ()> + Send + 'static,
+) -> Result<()> {
     wasm_bindgen_futures::spawn_local(work);
     Ok(())
 }

@@ -8,7 +8,7 @@ use super::{
     AppendParticipant, Condition, Draft, PreparedAppend, Sql, blame,
     prepared::SqlWork,
     tx::Tx,
-    writer::{Appended, HeldLock},
+    writer::{Appended, HeldLock, Submitted},
 };
 use crate::{
     BoxError, Cursor, EventQuery, EventRecord, NewEvent, Store,
@@ -181,7 +181,7 @@ impl Store {
                 (prepared, _) => prepared?,
             };
             let hooked = if keyed.is_some() { prepared.records.clone() } else { Vec::new() };
-            let committed = self.commit_prepared(prepared, None).await?;
+            let committed = self.commit_prepared(prepared).await?;
             match keyed.filter(|_| committed.repeated) {
                 Some((key, offered)) => check_repeat(&key, &offered, &hooked, &committed.records)?,
                 None => self.record_versions(&queries, &matchers, &committed.records),
@@ -197,7 +197,7 @@ impl Store {
             .known_versions
             .find(query, expected)
             .or(expected.is_none().then_some(Cursor::BEGINNING));
-        Ok(Condition { matcher: Arc::new(query.matcher()?), expected, known_until })
+        Ok(Condition::new(Arc::new(query.matcher()?), expected, known_until))
     }
 
     /// The conditions held up to the commit, so their versions are known up to its end.
@@ -256,13 +256,22 @@ impl Store {
     }
 
     /// Hands the append to the writer, and waits until it is durable.
-    pub(crate) async fn commit_prepared(
+    pub(crate) async fn commit_prepared(&self, prepared: PreparedAppend) -> Result<Committed> {
+        self.finish_commit(self.start_commit(prepared, None)?).await
+    }
+
+    /// Hands the append to the writer, which takes appends in the order of these calls.
+    pub(crate) fn start_commit(
         &self,
         prepared: PreparedAppend,
         held_lock: Option<HeldLock>,
-    ) -> Result<Committed> {
+    ) -> Result<Submitted<'_>> {
         self.refuse_reentry()?;
-        match blame::store_call(self.layer().writer.append(prepared, held_lock)).await {
+        self.layer().writer.submit(prepared, held_lock).inspect_err(blame::note)
+    }
+
+    pub(crate) async fn finish_commit(&self, submitted: Submitted<'_>) -> Result<Committed> {
+        match blame::store_call(submitted.answer()).await {
             Ok(Appended::Stored(records)) => Ok(Committed { records, repeated: false }),
             Ok(Appended::Repeats(first)) => {
                 Ok(Committed { records: self.commit_from(*first).await?, repeated: true })

@@ -64,20 +64,27 @@ async fn poll(core: Arc<Core>) {
         while core.growth.head.receiver_count() == 0 {
             core.growth.subscribed.notified().await;
         }
-        match super::user_code::run("the backend", core.backend.read(&[])).await.flatten() {
-            Ok(reading) => core.growth.saw_head(reading.head),
-            Err(error) if error.kind() == ErrorKind::Unavailable => {
-                tracing::debug!(%error, "cannot poll the log")
-            }
-            // This will not pass by itself, so the subscribers must meet it and report it.
-            Err(_) => core.growth.wake_all(),
-        }
+        look_at_head(&core).await;
     }
 }
 
 async fn listen(core: Arc<Core>) {
     loop {
         core.backend.announced().await;
-        core.growth.wake_all();
+        if core.growth.head.receiver_count() > 0 {
+            look_at_head(&core).await;
+        }
+    }
+}
+
+/// Wakes the subscribers unless the head is the one that they know, as it is after this store's own commit.
+async fn look_at_head(core: &Core) {
+    match super::user_code::run("the backend", core.backend.read(&[])).await.flatten() {
+        Ok(reading) => core.growth.saw_head(reading.head),
+        Err(error) if error.kind() == ErrorKind::Unavailable => {
+            tracing::debug!(%error, "cannot poll the log")
+        }
+        // This will not pass by itself, so the subscribers must meet it and report it.
+        Err(_) => core.growth.wake_all(),
     }
 }

@@ -1,19 +1,24 @@
 //! Declaring indexed fields, and indexing the events from before.
 
-use super::{entries::Space, settings::Settings, source::Source, transactions::Purpose};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use super::{
+    entries::Space, index_rows::IndexRows, settings::Settings, source::Source, transactions::Purpose,
+};
 use crate::{
-    Store,
-    backend::{IndexRow, Scan, Selection},
+    EventRecord, Store,
+    backend::{Scan, Selection},
     error::Result,
     limits,
-    log::{ParsedEvent, keys},
-    platform::Executor,
+    log::TypeTags,
+    platform::{self, Executor},
 };
 
 /// For each field that is being backfilled, the highest sequence number still to do. It works downwards.
 const BACKFILL: Space = Space("backfill");
 /// The events for each transaction of a backfill. Writers get their turn between two.
 const CHUNK: usize = 4096;
+const FIRST_CHUNK_WAIT: Duration = Duration::from_secs(1);
 
 /// A top-level payload field that the store indexes.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -29,10 +34,12 @@ impl Store {
     /// Indexes a top-level payload field, whose name is taken literally. `#[id]` fields need no such call.
     ///
     /// It returns when the existing events are indexed; writers go on meanwhile. Calling it again resumes
-    /// an interrupted run, and otherwise does nothing. An index changes speed, never an answer.
+    /// an interrupted run, or the migration of an older index, and otherwise does nothing. An index changes speed, never
+    /// an answer.
     pub async fn add_index(&self, field: &str) -> Result<()> {
         self.declare(vec![field.to_owned()]).await?;
-        self.backfill(field).await
+        self.backfill(field).await?;
+        self.finish_index_upgrade().await
     }
 
     /// The indexed fields, by name.
@@ -53,22 +60,39 @@ impl Store {
         }
         self.declare(fields.clone()).await?;
         for field in fields {
-            if !self.backfill_chunk(&field).await? {
-                let store = self.clone();
-                self.spawn(Executor::Blocking, async move {
-                    if let Some(Err(error)) =
-                        store.closing().run_until_cancelled(store.backfill(&field)).await
-                    {
-                        tracing::warn!(
-                            ?field,
-                            error = error.redacted(),
-                            "indexing stopped; `factstr index add` resumes it"
-                        );
-                    }
-                });
-            }
+            let store = self.clone();
+            let first_chunk = self.backfill_chunk(&field);
+            let field = field.clone();
+            self.index_in_background(first_chunk, async move { store.backfill(&field).await }).await?;
         }
         Ok(())
+    }
+
+    /// Waits a short while for `first_chunk`, which is all that a small store has, and which returns whether it was. Unless it
+    /// was, or has failed, `rest` then runs in the background.
+    pub(super) async fn index_in_background(
+        &self,
+        first_chunk: impl Future<Output = Result<bool>>,
+        rest: impl Future<Output = Result<()>> + Send + 'static,
+    ) -> Result<()> {
+        if platform::timeout(FIRST_CHUNK_WAIT, first_chunk).await.transpose()? == Some(true) {
+            return Ok(());
+        }
+        let rest = self.closing().clone().run_until_cancelled_owned(rest);
+        self.spawn(Executor::Blocking, async move {
+            if let Some(Err(error)) = rest.await {
+                tracing::warn!(error = error.redacted(), "indexing stopped; `factstr index add` resumes it");
+            }
+        });
+        Ok(())
+    }
+
+    /// The events for one transaction of a backfill, newest first, and the highest sequence number that is left after them.
+    pub(super) async fn chunk_through(&self, through: u64) -> Result<(Arc<[EventRecord]>, u64)> {
+        let scan = Scan { through, backwards: true, limit: CHUNK, ..Scan::new(Selection::All) };
+        let page = self.source().read(&[scan]).await?.pages.pop().unwrap_or_default();
+        let remaining = page.last().map_or(0, |oldest| oldest.sequence_number - 1);
+        Ok((page.into(), remaining))
     }
 
     async fn declare(&self, mut fields: Vec<String>) -> Result<()> {
@@ -83,6 +107,10 @@ impl Store {
             let (head, current) = Source::within(&core, &tx).head_and_settings().await?;
             let head = head.sequence_number();
             let mut settings = Settings::clone(&current);
+            // Tags would stop the processes of format 1, which a store that is not migrated may have.
+            if settings.fields.is_empty() && !core.backend.needs_migration() {
+                settings.type_tags = Some(TypeTags { used: BTreeSet::new(), missing_through: 0 });
+            }
             for field in fields.into_iter().filter(|field| !current.fields.contains_key(field)) {
                 if head > 0 {
                     BACKFILL.set(&tx, &field, &head).await?;
@@ -103,18 +131,7 @@ impl Store {
     /// Returns whether the field is complete. Several processes may do this at once.
     async fn backfill_chunk(&self, field: &str) -> Result<bool> {
         let Some(through) = BACKFILL.get::<u64>(self, field).await? else { return Ok(true) };
-        let scan = Scan { through, backwards: true, limit: CHUNK, ..Scan::new(Selection::All) };
-        let page = self.source().read(&[scan]).await?.pages.pop().unwrap_or_default();
-        let remaining = page.last().map_or(0, |oldest| oldest.sequence_number - 1);
-        let mut rows = Vec::new();
-        for record in &page {
-            let keys = keys::of_fields(&ParsedEvent::new(record), [field])?;
-            rows.extend(
-                keys.into_iter().map(|key| IndexRow { key, sequence_number: record.sequence_number }),
-            );
-        }
-        rows.sort_unstable();
-        rows.dedup();
+        let (chunk, remaining) = self.chunk_through(through).await?;
         let core = self.core().clone();
         let field = field.to_owned();
         self.transact(Purpose::Locked, move |tx| async move {
@@ -122,14 +139,23 @@ impl Store {
             if stored != Some(through) {
                 return Ok(stored.is_none());
             }
-            tx.get().await?.insert(&[], &rows).await?;
-            if remaining > 0 {
-                return BACKFILL.set(&tx, &field, &remaining).await.map(|()| false);
+            let (_, current) = Source::within(&core, &tx).head_and_settings().await?;
+            let mut rows = IndexRows::default();
+            for record in &*chunk {
+                rows.add_fields(record, [field.as_str()], current.is_tagged(record.sequence_number))?;
             }
-            BACKFILL.remove(&tx, &field).await?;
-            let mut settings = Settings::clone(&Source::within(&core, &tx).head_and_settings().await?.1);
-            settings.fields.insert(field, true);
-            tx.save_settings(&settings).await.map(|()| true)
+            let mut changed = rows.changed_settings(&current);
+            tx.get().await?.insert(&[], &rows.into_sorted()).await?;
+            if remaining > 0 {
+                BACKFILL.set(&tx, &field, &remaining).await?;
+            } else {
+                BACKFILL.remove(&tx, &field).await?;
+                changed.get_or_insert_with(|| Settings::clone(&current)).fields.insert(field, true);
+            }
+            if let Some(settings) = changed {
+                tx.save_settings(&settings).await?;
+            }
+            Ok(remaining == 0)
         })
         .await
     }

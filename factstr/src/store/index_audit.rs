@@ -9,11 +9,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{
-    settings::{self, Settings},
-    source::Source,
-    transactions::Purpose,
-};
+use super::{index_rows::IndexRows, settings::Settings, source::Source, transactions::Purpose};
 use crate::{
     EventRecord, Store,
     backend::{IndexRow, Scan, Selection},
@@ -68,7 +64,9 @@ impl<'a> IndexAudit<'a> {
 
     /// Adds the rows that one record should have. It must be called for every record up to the head.
     pub(crate) fn expect(&mut self, record: &EventRecord) {
-        for row in self.settings.index_rows(record).unwrap_or_default() {
+        for row in
+            IndexRows::of_stored(record, &self.settings, self.settings.field_names()).unwrap_or_default()
+        {
             let balance = self.balance.entry(block_of(row.sequence_number)).or_default();
             *balance = balance.wrapping_add(self.hasher.hash_one(row));
         }
@@ -101,25 +99,23 @@ impl<'a> IndexAudit<'a> {
         .await?;
         // Read after the index, these account for every row that writers have added meanwhile.
         let (head, now) = self.store.source().head_and_settings().await?;
-        let required: Vec<&str> = self
-            .settings
-            .fields
-            .keys()
-            .map(String::as_str)
-            .filter(|field| self.settings.is_complete(field))
-            .collect();
+        let required = self.settings.field_names().filter(|field| self.settings.is_complete(field));
         let mut missing = Vec::new();
-        let mut unreadable = BTreeSet::new();
+        let mut unjudged = BTreeSet::new();
         for block in blocks {
             let mut after = (block * BLOCK_EVENTS).saturating_sub(1);
             let through = (block * BLOCK_EVENTS + (BLOCK_EVENTS - 1)).min(head.sequence_number());
             while after < through {
                 for (number, record) in self.store.read_despite_damage(&mut after, through).await? {
                     let rows = record.and_then(|record| {
-                        Ok((settings::rows_for(&record, required.iter().copied())?, now.index_rows(&record)?))
+                        let needed = IndexRows::of_stored(&record, &now, required.clone())?;
+                        Ok((needed, IndexRows::of_stored(&record, &now, now.field_names())?))
                     });
-                    let Ok((needed, allowed)) = rows else {
-                        unreadable.insert(number);
+                    // An event that has got its tags since the audit began may have been seen with either kind of row.
+                    let was_upgraded =
+                        number <= self.head && self.settings.is_tagged(number) != now.is_tagged(number);
+                    let Some((needed, allowed)) = rows.ok().filter(|_| !was_upgraded) else {
+                        unjudged.insert(number);
                         continue;
                     };
                     missing
@@ -131,7 +127,7 @@ impl<'a> IndexAudit<'a> {
         // The rows of a damaged event stay, so that queries go on reporting it.
         Ok(Some(Differences {
             missing,
-            stray: held.into_iter().filter(|row| !unreadable.contains(&row.sequence_number)).collect(),
+            stray: held.into_iter().filter(|row| !unjudged.contains(&row.sequence_number)).collect(),
         }))
     }
 }
@@ -185,9 +181,12 @@ impl Store {
             let numbers: BTreeSet<u64> = rows.iter().map(|row| row.sequence_number).collect();
             let mut genuine = BTreeSet::new();
             for number in numbers {
-                let reading = source.read(&[Scan { needs_payloads: true, ..Scan::probe(number) }]).await?;
+                let reading = source
+                    .read(&[Scan { needs_payloads: true, needs_envelopes: true, ..Scan::probe(number) }])
+                    .await?;
                 for record in reading.pages.iter().flatten() {
-                    genuine.extend(core.settings.update(reading.settings.clone())?.index_rows(record)?);
+                    let settings = core.settings.update(reading.settings.clone())?;
+                    genuine.extend(IndexRows::of_stored(record, &settings, settings.field_names())?);
                 }
             }
             rows.retain(|row| !genuine.contains(row));

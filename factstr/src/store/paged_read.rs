@@ -75,13 +75,13 @@ impl PagedRead {
         Self { page_size: matches.clamp(1, Scan::PAGE_RECORDS as u64) as usize, ..self }
     }
 
-    /// Allows pages that have only the events' types, versions and payloads, which are quicker to read.
+    /// Allows pages, also of records, that have only the events' types, versions and payloads, which are quicker to read.
     pub(crate) fn payloads_suffice(self, payloads_suffice: bool) -> Self {
         Self { payloads_suffice, ..self }
     }
 
     fn scan(&self, core: &Core, settings: &Settings) -> Scan {
-        let lookup = self.matcher.index_lookup(|field| settings.is_complete(field));
+        let lookup = settings.index_lookup(&self.matcher);
         for field in lookup.unindexed.into_iter().filter(|field| !settings.fields.contains_key(*field)) {
             warn_once(core, field);
         }
@@ -91,6 +91,7 @@ impl PagedRead {
             through: self.through,
             backwards: self.backwards,
             limit: self.page_size,
+            needs_envelopes: !self.payloads_suffice,
             ..Scan::new(selection)
         }
     }
@@ -131,7 +132,7 @@ impl PagedRead {
 }
 
 fn is_dense(matches: usize, span: u64) -> bool {
-    matches >= Scan::PAGE_RECORDS / 4 && matches as u64 * DENSE >= span
+    matches >= Scan::SHORT_PAGE_RECORDS && matches as u64 * DENSE >= span
 }
 
 fn missing(sequence_number: u64) -> crate::Error {

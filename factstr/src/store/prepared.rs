@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
+use super::fate::{Fate, Outcome};
 use crate::{
     BoxError, Cursor, EventRecord, Sql,
     error::{ErrorKind, Result},
@@ -21,6 +22,27 @@ pub(crate) struct Condition {
     pub(crate) expected: Option<u64>,
     /// The version is known to be right up to this cursor, so only later events need checking.
     pub(crate) known_until: Option<Cursor>,
+    /// If this is set, it replaces the two fields above: that append must be stored, and no match may follow it.
+    pub(crate) follows: Option<Fate>,
+}
+
+impl Condition {
+    pub(crate) fn new(matcher: Arc<Matcher>, expected: Option<u64>, known_until: Option<Cursor>) -> Self {
+        Self { matcher, expected, known_until, follows: None }
+    }
+
+    /// The append that this follows must have a condition on the same matcher, and must reach the writer first.
+    pub(crate) fn following(matcher: Arc<Matcher>, earlier: Fate) -> Self {
+        Self { follows: Some(earlier), ..Self::new(matcher, None, None) }
+    }
+
+    /// Once the append that it follows is stored, this becomes a plain condition: nothing matches after that one's end.
+    pub(super) fn settle(&mut self) {
+        if let Some(Outcome::Stored { end, .. }) = self.follows.as_ref().and_then(Fate::known) {
+            self.known_until = Some(end);
+            self.follows = None;
+        }
+    }
 }
 
 /// An append whose events have passed the hooks and the checks. Its records are numbered from 1 until it is stored.

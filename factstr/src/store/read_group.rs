@@ -12,8 +12,9 @@ use crate::{
     platform::{self, Executor},
 };
 
-/// The most loads in one read. With this many waiting, another read starts beside those under way.
-const GROUP_LOADS: usize = 16;
+/// The most loads in one read. With this many waiting, another read starts beside those under way. Larger groups
+/// would take less work, but leave cores idle.
+const GROUP_LOADS: usize = 8;
 /// A load that has waited this long starts another read too, since those under way may be long or stuck.
 const LONGEST_WAIT: Duration = Duration::from_millis(10);
 

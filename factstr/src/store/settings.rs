@@ -1,4 +1,4 @@
-//! What every writer must know: the indexed fields and the registered catalog. The text comes with each
+//! What every writer must know: how events are indexed, and the registered catalog. The text comes with each
 //! reading, so a writer has the current one whenever it holds the lock.
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -7,10 +7,8 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    EventRecord,
-    backend::IndexRow,
     error::{Error, ErrorKind, Result},
-    log::{ParsedEvent, keys},
+    log::{IndexLookup, Matcher, TypeTags},
 };
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -21,6 +19,9 @@ pub(crate) struct Settings {
     /// Each indexed field, and whether the events from before it was declared are indexed too.
     pub(super) fields: BTreeMap<String, bool>,
     pub(super) catalog: Option<Registration>,
+    /// It is `None` while the index is that of format 1, or has no fields yet.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) type_tags: Option<TypeTags>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -53,18 +54,20 @@ impl Settings {
         self.fields.get(field) == Some(&true)
     }
 
-    pub(super) fn index_rows(&self, record: &EventRecord) -> Result<Vec<IndexRow>> {
-        rows_for(record, self.fields.keys().map(String::as_str))
+    /// The indexed fields, complete or not.
+    pub(super) fn field_names(&self) -> impl Iterator<Item = &str> + Clone {
+        self.fields.keys().map(String::as_str)
     }
-}
 
-/// The index rows of an event, if exactly these fields are indexed.
-pub(super) fn rows_for<'a>(
-    record: &EventRecord,
-    fields: impl IntoIterator<Item = &'a str>,
-) -> Result<Vec<IndexRow>> {
-    let keys = keys::of_event(&ParsedEvent::new(record), fields)?;
-    Ok(keys.into_iter().map(|key| IndexRow { key, sequence_number: record.sequence_number }).collect())
+    /// How the store's index finds the matcher's events.
+    pub(super) fn index_lookup<'a>(&self, matcher: &'a Matcher) -> IndexLookup<'a> {
+        matcher.index_lookup(|field| self.is_complete(field), self.type_tags.as_ref())
+    }
+
+    /// Whether the keys of this stored event's fields have the tag of its type.
+    pub(super) fn is_tagged(&self, sequence_number: u64) -> bool {
+        self.type_tags.as_ref().is_some_and(|tags| sequence_number > tags.missing_through)
+    }
 }
 
 /// The settings that were seen last. Every use of them is confirmed against those of a reading.

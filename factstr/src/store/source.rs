@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Core, blame, settings::Settings, tx::Tx};
+use super::{Core, blame, fate, settings::Settings, tx::Tx};
 use crate::{
     Cursor, Store,
     backend::{Reading, Scan},
@@ -32,6 +32,7 @@ impl<'a> Source<'a> {
             if let Some(tx) = self.tx {
                 return tx.get().await?.read(scans).await;
             }
+            fate::wait_for_followed_appends().await;
             let backend = self.core.backend()?;
             if self.is_grouped { self.core.read_groups.read(scans).await } else { backend.read(scans).await }
         })

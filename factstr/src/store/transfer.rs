@@ -31,11 +31,7 @@ impl Store {
     /// so neither `before_append` hooks nor the catalog can refuse them.
     pub async fn restore(&self, records: Vec<EventRecord>) -> Result<AppendResult> {
         let head = records.first().map_or(0, |first| first.sequence_number.saturating_sub(1));
-        let condition = Condition {
-            matcher: Arc::new(Matcher::all()),
-            expected: (head > 0).then_some(head),
-            known_until: None,
-        };
+        let condition = Condition::new(Arc::new(Matcher::all()), (head > 0).then_some(head), None);
         let mut prepared = PreparedAppend::new(vec![condition], None);
         prepared.ids_may_repeat = true;
         prepared.is_history = true;
@@ -64,6 +60,6 @@ impl Store {
         if prepared.records.is_empty() {
             return Err(ErrorKind::InvalidInput.error("there are no events to store"));
         }
-        Ok(self.commit_prepared(prepared, None).await?.result())
+        Ok(self.commit_prepared(prepared).await?.result())
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::settings::Settings;
+use super::{settings::Settings, sql::StatementQueue};
 use crate::{
     backend::Transaction,
     error::{Error, ErrorKind, Result},
@@ -18,29 +18,50 @@ use crate::{
 pub(crate) struct Tx(Arc<Mutex<Option<Boxed>>>);
 
 /// A named type, because the compiler cannot prove a guard of a bare trait object `Send` across an await.
-pub(crate) struct Boxed(Box<dyn Transaction>);
+pub(crate) struct Boxed {
+    transaction: Box<dyn Transaction>,
+    pub(super) queue: StatementQueue,
+}
+
+impl Boxed {
+    pub(super) async fn run_queue(&mut self) -> Result<()> {
+        self.queue.run(&mut *self.transaction).await
+    }
+}
 
 impl Deref for Boxed {
     type Target = dyn Transaction;
 
     fn deref(&self) -> &Self::Target {
-        &*self.0
+        &*self.transaction
     }
 }
 
 impl DerefMut for Boxed {
     fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut *self.0
+        &mut *self.transaction
     }
 }
 
 impl Tx {
     pub(super) fn new(transaction: Box<dyn Transaction>) -> Self {
-        Self(Arc::new(Mutex::new(Some(Boxed(transaction)))))
+        Self(Arc::new(Mutex::new(Some(Boxed { transaction, queue: StatementQueue::default() }))))
     }
 
+    /// The transaction, once the statements that are queued in it have run.
     pub(crate) async fn get(&self) -> Result<MappedMutexGuard<'_, Boxed>> {
+        let mut transaction = self.get_without_running_queue().await?;
+        transaction.run_queue().await?;
+        Ok(transaction)
+    }
+
+    pub(super) async fn get_without_running_queue(&self) -> Result<MappedMutexGuard<'_, Boxed>> {
         MutexGuard::try_map(self.0.lock().await, Option::as_mut).map_err(|_| ended())
+    }
+
+    /// The failure of a statement that a read model has queued, with the sequence number of its event.
+    pub(crate) fn failed_event(&self) -> Option<(Error, u64)> {
+        self.0.try_lock().ok()?.as_ref()?.queue.failed_event()
     }
 
     pub(super) async fn save_settings(&self, settings: &Settings) -> Result<()> {
@@ -49,10 +70,14 @@ impl Tx {
 
     /// Commits if the work succeeded, and rolls back if not. Handles that outlive this get errors.
     pub(super) async fn finish<T>(self, work: Result<T>) -> Result<T> {
-        let Boxed(transaction) = self.0.lock().await.take().ok_or_else(ended)?;
+        let mut open = self.0.lock().await.take().ok_or_else(ended)?;
+        let work = match work {
+            Ok(result) => open.run_queue().await.map(|()| result),
+            failure => failure,
+        };
         match &work {
-            Ok(_) => transaction.commit().await.map_err(mark_if_overtaken)?,
-            Err(_) => transaction.rollback().await,
+            Ok(_) => open.transaction.commit().await.map_err(mark_if_overtaken)?,
+            Err(_) => open.transaction.rollback().await,
         }
         work
     }

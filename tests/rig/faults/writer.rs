@@ -9,6 +9,11 @@ use futures_util::future::join_all;
 use super::ACCOUNTS;
 use crate::ledger::{self, Account, Transfer};
 
+const TASKS: u64 = 7;
+/// The tasks from this number on only execute commands, and each of those involves the first account. So they are decided
+/// on each other's uncommitted states, while the other processes do the same.
+const FIRST_BUSY_TASK: u64 = 3;
+
 pub async fn run(store: &Store, seed: u64, report: &impl Fn(String)) {
     // Only some stores have the inline model, which must not miss what the others append.
     if seed.is_multiple_of(3)
@@ -16,20 +21,22 @@ pub async fn run(store: &Store, seed: u64, report: &impl Fn(String)) {
     {
         return;
     }
-    join_all((0..3).map(|task| transfer_until_closed(store, seed, task, report))).await;
+    join_all((0..TASKS).map(|task| transfer_until_closed(store, seed, task, report))).await;
 }
 
 async fn transfer_until_closed(store: &Store, seed: u64, task: u64, report: &impl Fn(String)) {
-    let mut random = fastrand::Rng::with_seed(seed.wrapping_mul(3).wrapping_add(task));
+    let mut random = fastrand::Rng::with_seed(seed.wrapping_mul(TASKS).wrapping_add(task));
     // The bound only ends a process whose parent has vanished.
     for number in 0..100_000 {
-        let from = random.usize(..ACCOUNTS);
-        let to = (from + random.usize(1..ACCOUNTS)) % ACCOUNTS;
-        let with_sql = random.u8(..8) == 0;
+        let is_busy = task >= FIRST_BUSY_TASK;
+        let one = if is_busy { 0 } else { random.usize(..ACCOUNTS) };
+        let other = (one + random.usize(1..ACCOUNTS)) % ACCOUNTS;
+        let [from, to] = if random.bool() { [one, other] } else { [other, one] };
+        let with_sql = !is_busy && random.u8(..8) == 0;
         let command = Transfer { from: from.to_string(), to: to.to_string(), cents: random.i64(1..700) };
         let id = format!("{seed}.{task}.{number}{}", if with_sql { "+sql" } else { "" });
         report(format!("try {id}"));
-        let outcome = if with_sql || random.bool() {
+        let outcome = if is_busy || with_sql || random.bool() {
             typed(store, command, &id).await
         } else {
             raw(store, command, &id).await

@@ -28,6 +28,9 @@ async fn wired(parameters: &str, is_target: fn(&[u8]) -> bool) -> Wired {
         is_target(request).then(|| actions.lock().unwrap().pop()).flatten().unwrap_or(Action::Pass)
     })
     .await;
+    // The first event of a type changes the settings, and so does not take the usual path.
+    place.open().await.execute(post("a", 1)).await.unwrap();
+    roll_back(&place, 0).await;
     let store = Store::open(with(&proxy.url, &format!("notifications=false&{parameters}"))).await.unwrap();
     store.execute(post("a", 1)).await.unwrap();
     Wired { store, proxy, script, place }
@@ -36,6 +39,8 @@ async fn wired(parameters: &str, is_target: fn(&[u8]) -> bool) -> Wired {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_load_and_the_usual_appends_take_one_round_trip_each() {
     let Wired { store, proxy, place: _place, .. } = wired("", proxy::is_commit).await;
+    // A connection prepares each statement the first time.
+    store.load::<Account>("a").await.unwrap();
     let mut so_far = proxy.round_trips();
     let mut trips = || proxy.round_trips() - std::mem::replace(&mut so_far, proxy.round_trips());
     store.execute(post("a", 1)).await.unwrap();
@@ -49,6 +54,8 @@ async fn a_load_and_the_usual_appends_take_one_round_trip_each() {
         .await
         .unwrap();
     assert_eq!(trips(), 1, "a plain append");
+    store.append(event("x", json!({"account": "z"}))).await.unwrap();
+    assert!(trips() > 1, "the first event of a type that has an indexed field changes the settings");
     let query = having(json!({"account": "a"}));
     let seen = store.query(&query).await.unwrap().current_context_version;
     let next = store.append_if(event("x", json!({"account": "a"})), &query, seen).await.unwrap();

@@ -77,3 +77,21 @@ async fn a_logger_at_debug_sees_no_payload_or_parameter() {
     assert!(lines.iter().any(|line| line.starts_with("executing statement")));
     assert_eq!(lines.iter().find(|line| line.contains(secret)), None);
 }
+
+#[tokio::test]
+async fn the_settings_for_the_stores_own_plans_never_reach_the_users_sql() {
+    let place = Place::new(Kind::Postgres).await;
+    let store =
+        Store::open(with(&place.location, "pool_size=1&options=-cenable_memoize%3Doff")).await.unwrap();
+    for _ in 0..3 {
+        store.execute(post("a", 1)).await.unwrap();
+    }
+    const CHANGED: &str =
+        "SELECT name::text FROM pg_settings WHERE setting <> boot_val AND category LIKE 'Query Tuning%'";
+    assert_eq!(store.query_sql::<String>(CHANGED, ()).await.unwrap(), ["enable_memoize"]);
+    let append = Append::new(event("x", json!(1))).sql(|sql, _| async move {
+        assert_eq!(sql.query::<String>(CHANGED, ()).await?, ["enable_memoize"]);
+        Ok(())
+    });
+    store.append_with(append).await.unwrap();
+}

@@ -3,10 +3,12 @@
 mod connections;
 mod driver;
 mod failover;
+mod migration;
 mod neighbours;
 mod outcomes;
 mod servers;
 mod setup;
+mod shared_commits;
 mod tls;
 
 use factstr::backend::postgres;

@@ -24,6 +24,7 @@ async fn the_contract_and_read_models_hold_through_pgbouncer() {
     store.execute(post("a", 5)).await.unwrap();
     background.caught_up().await.unwrap();
     assert_eq!([table(&store, "balances").await[0].1, table(&store, "inline_balances").await[0].1], [5, 5]);
+    crate::queued_sql::assert_queued_statements_keep_their_order(&store).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

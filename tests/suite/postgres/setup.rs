@@ -53,7 +53,7 @@ async fn a_database_that_is_not_ours_is_refused_and_left_untouched() {
     let place = Place::new(Kind::Postgres).await;
     let newer = postgres::setup_sql("newer").unwrap();
     let others = "CREATE SCHEMA app; CREATE TABLE app.customers (); CREATE TABLE events (); CREATE TABLE append_batches ()";
-    run(&place.location, &format!("{newer}; UPDATE newer.factstr_store SET format = 2; {others}")).await;
+    run(&place.location, &format!("{newer}; UPDATE newer.factstr_store SET format = 3; {others}")).await;
     let objects = async || {
         number(
             &place.location,
@@ -63,7 +63,7 @@ async fn a_database_that_is_not_ours_is_refused_and_left_untouched() {
     };
     let before = objects().await;
     assert_fails!(Store::open(with(&place.location, "schema=app")).await, Incompatible, "customers");
-    assert_fails!(Store::open(with(&place.location, "schema=newer")).await, Incompatible, "format 2");
+    assert_fails!(Store::open(with(&place.location, "schema=newer")).await, Incompatible, "format 3");
     assert_fails!(Store::open(&place.location).await, Incompatible, "--from factstr", "?schema=factstr");
     assert_eq!(objects().await, before);
     Store::open(with(&place.location, "schema=factstr")).await.unwrap();

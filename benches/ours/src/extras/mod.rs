@@ -4,6 +4,7 @@ mod delay;
 mod processes;
 mod read_model;
 mod scale;
+mod small_state;
 mod snapshots;
 
 use std::process::{Child, Command, Stdio};
@@ -16,6 +17,7 @@ pub async fn run(name: &str, store: &str) -> Result<()> {
         "processes" => processes::run(store).await,
         "read-model" => read_model::run(store).await,
         "scale" => scale::run(store).await,
+        "small-state" => small_state::run(store).await,
         "snapshots" => snapshots::run(store).await,
         _ => Err(format!("there is no measurement {name:?}").into()),
     }

@@ -60,7 +60,8 @@ pub async fn child(place: &Place, number: usize) -> Result<()> {
     }
     println!("ready");
     std::io::stdin().read_line(&mut String::new())?;
-    let done = writers::run(&[bank], Commands::warm(8, 10 * ACCOUNTS_EACH, ACCOUNTS_EACH), account_of).await?;
+    let done =
+        writers::run(&[bank], Commands::warm(8, 10 * ACCOUNTS_EACH, ACCOUNTS_EACH), account_of).await?;
     let report: Report =
         (done.stored.into_iter().map(|movement| movement.account_id).collect(), done.latencies, done.failed);
     println!("{}", serde_json::json!(report));

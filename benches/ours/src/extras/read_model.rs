@@ -1,4 +1,5 @@
-//! Building a table of balances with one statement for each event: a read model, and a hand-written loop that
+//! Building a table of balances with one statement for each event: a read model that awaits each, one that queues them,
+//! and a hand-written loop that
 //! prepares its statement and commits every 1,000 events with its position.
 
 use std::{path::Path, time::Instant};
@@ -19,7 +20,19 @@ const SAVE_POSITION: &str = "UPDATE progress SET position = $1";
 const PAGE: &str = "SELECT sequence_number, event_type, payload FROM factstr_events WHERE sequence_number > $1 \
     ORDER BY sequence_number LIMIT 1000";
 
-struct Balances;
+struct Balances {
+    queues: bool,
+}
+
+impl Balances {
+    async fn add(&self, sql: &Sql, account_id: &str, cents: i64) -> Result<()> {
+        match self.queues {
+            true => sql.queue(ADD, (account_id, cents)).await?,
+            false => _ = sql.execute(ADD, (account_id, cents)).await?,
+        }
+        Ok(())
+    }
+}
 
 #[read_model(name = "balances")]
 impl Balances {
@@ -31,21 +44,21 @@ impl Balances {
 
     #[on]
     async fn deposited(&self, event: &Deposited, sql: &Sql) -> Result<()> {
-        sql.execute(ADD, (&event.account_id, event.cents)).await?;
-        Ok(())
+        self.add(sql, &event.account_id, event.cents as i64).await
     }
 
     #[on]
     async fn withdrawn(&self, event: &Withdrawn, sql: &Sql) -> Result<()> {
-        sql.execute(ADD, (&event.account_id, -(event.cents as i64))).await?;
-        Ok(())
+        self.add(sql, &event.account_id, -(event.cents as i64)).await
     }
 }
 
 pub async fn run(store: &str) -> Result<()> {
     // A round trip for each event makes the standard log a long wait on PostgreSQL.
     let accounts = if store == "postgres" { 4_000 } else { 20_000 };
-    for system in ["factstr", "baseline"] {
+    for (system, workload) in
+        [("factstr", "read-model"), ("factstr", "read-model-queued"), ("baseline", "read-model")]
+    {
         let mut round = Round::new(system, store, accounts).await?;
         round.load::<Bank>().await?;
         let place = round.site().place();
@@ -53,12 +66,13 @@ pub async fn run(store: &str) -> Result<()> {
         let start = Instant::now();
         match (system, place) {
             ("factstr", _) => {
-                bank.0.start_read_model(Balances, ReadModelOptions::new()).await?.caught_up().await?
+                let model = Balances { queues: workload == "read-model-queued" };
+                bank.0.start_read_model(model, ReadModelOptions::new()).await?.caught_up().await?
             }
             (_, Place::Folder(_)) => on_sqlite(Path::new(&bank::location(place)))?,
             (_, Place::Postgres(_)) => on_postgres(place).await?,
         }
-        round.recorder().rate("read-model", accounts * EVENTS_PER_ACCOUNT, start.elapsed());
+        round.recorder().rate(workload, accounts * EVENTS_PER_ACCOUNT, start.elapsed());
         if bank.0.query_sql::<i64>("SELECT sum(cents) FROM balances", ()).await? != [round.total()] {
             return Err(format!("the table that {system} built is wrong").into());
         }

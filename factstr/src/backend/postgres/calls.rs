@@ -5,23 +5,30 @@ use std::{ops::RangeInclusive, time::Duration};
 use tokio_postgres::{Row, types::Type};
 use uuid::Uuid;
 
-use super::{Parameter, connection::Session, failure::failure, url::Url};
+use super::{
+    Parameter,
+    connection::Session,
+    failure::failure,
+    load::Load,
+    rows::{WHOLE_COLUMNS, head, record},
+    setup::Abilities,
+    url::Url,
+};
 use crate::{
     Cursor, EventRecord,
     backend::{
-        GuardedGroup, GuardedOutcome, IndexRow, PayloadPage, Reading, Requirement, Scan, Selection,
-        columns::{Columns, metadata_text, signed, unreadable},
+        IndexRow, PayloadPage, Reading, Scan, Selection,
+        columns::{Format, metadata_text, signed},
     },
-    error::{ErrorKind, Result},
+    error::Result,
 };
 
-/// The kinds of scan, with the numbers that `factstr_read` gives them in `schema.sql`.
+/// The kinds of scan, with the numbers that `factstr_read` gives them in `sql/functions.sql`.
 #[derive(Clone, Copy)]
 enum ScanKind {
     WholeLog = 0,
     ByKeys = 1,
     ByIds = 2,
-    ForwardsByOneKey = 3,
     OneWithoutPayload = 4,
 }
 
@@ -48,15 +55,17 @@ impl Slice {
 pub(super) struct Calls {
     /// Quoted.
     pub(super) schema: String,
+    pub(super) abilities: Abilities,
     pub(super) lock_timeout: Duration,
     pub(super) stall_ms: i32,
     pub(super) request_ms: i32,
 }
 
 impl Calls {
-    pub(super) fn new(schema: &str, lock_timeout: Duration, url: &Url) -> Self {
+    pub(super) fn new(schema: String, abilities: Abilities, lock_timeout: Duration, url: &Url) -> Self {
         Self {
-            schema: schema.to_owned(),
+            schema,
+            abilities,
             lock_timeout,
             stall_ms: milliseconds(url.stall_timeout),
             request_ms: milliseconds(url.request_timeout),
@@ -69,38 +78,30 @@ impl Calls {
     }
 
     pub(super) async fn read(&self, session: &mut Session, scans: &[Scan]) -> Result<Reading> {
-        let mut rows = self.read_rows(session, scans, true).await?;
-        if rows.iter().any(lacks_its_payload) {
-            rows = self.read_rows(session, scans, false).await?;
+        if let Some(load) = Load::of(scans).filter(|_| self.abilities.format == Format::Present)
+            && let Some(reading) = load.run(&self.schema, session).await?
+        {
+            return Ok(reading);
         }
         let mut reading = Reading::new(Cursor::BEGINNING, String::new(), vec![Vec::new(); scans.len()]);
-        for row in rows {
+        for row in self.read_rows(session, scans).await? {
             let scan: i32 = row.try_get(0).map_err(failure)?;
             match (scan as usize).checked_sub(1).and_then(|scan| reading.pages.get_mut(scan)) {
                 Some(page) => page.push(record(&row)?),
                 None => (reading.head, reading.settings) = head(&row).map_err(failure)?,
             }
         }
-        // The quick statement does not promise an order, and this costs next to nothing if the rows have it.
-        for (page, _) in reading.pages.iter_mut().zip(scans).filter(|(_, scan)| !scan.backwards) {
-            page.sort_unstable_by_key(|record| record.sequence_number);
-        }
         Ok(reading)
     }
 
-    async fn read_rows(&self, session: &mut Session, scans: &[Scan], quick: bool) -> Result<Vec<Row>> {
+    async fn read_rows(&self, session: &mut Session, scans: &[Scan]) -> Result<Vec<Row>> {
         let mut keys = Vec::<i64>::new();
         let mut ids = Vec::<Uuid>::new();
         let slices: Vec<Slice> = scans
             .iter()
             .map(|scan| match &scan.selection {
-                Selection::All if !scan.needs_payloads && scan.after.checked_add(1) == Some(scan.through) => {
-                    Slice::empty(ScanKind::OneWithoutPayload)
-                }
+                Selection::All if scan.is_probe() => Slice::empty(ScanKind::OneWithoutPayload),
                 Selection::All => Slice::empty(ScanKind::WholeLog),
-                Selection::Keys(more) if quick && more.len() == 1 && !scan.backwards => {
-                    Slice::add(ScanKind::ForwardsByOneKey, &mut keys, more)
-                }
                 Selection::Keys(more) => Slice::add(ScanKind::ByKeys, &mut keys, more),
                 Selection::EventIds(more) => Slice::add(ScanKind::ByIds, &mut ids, more),
             })
@@ -118,18 +119,11 @@ impl Calls {
             (&keys, Type::INT8_ARRAY),
             (&ids, Type::UUID_ARRAY),
         ];
-        // A reading always has a row for the head, so no rows mean that the server is a standby.
-        let on_primary = if session.may_reach_unwanted_standby() {
-            " WHERE NOT (SELECT pg_catalog.pg_is_in_recovery())"
-        } else {
-            ""
-        };
         let sql = format!(
-            "SELECT * FROM {}.factstr_read($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11){on_primary}",
+            "SELECT {WHOLE_COLUMNS} FROM {}.factstr_read($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
             self.schema
         );
-        let rows = session.call(sql, &parameters).await?;
-        if rows.is_empty() { Err(session.discard("the server is a standby")) } else { Ok(rows) }
+        read_on_primary(session, sql, &parameters).await
     }
 
     pub(super) async fn payloads(
@@ -171,33 +165,6 @@ impl Calls {
         );
         let numbers = column(records, |record| signed(record.sequence_number));
         write(session, sql, &[(&numbers, Type::INT8_ARRAY)], records, rows).await?.map(drop)
-    }
-
-    pub(super) async fn append(&self, session: &mut Session, group: &GuardedGroup) -> Result<GuardedOutcome> {
-        let guards = column(&group.guards, |guard| match guard.requirement {
-            Requirement::KeyUnusedAfter { key, sequence_number } => (sequence_number, Some(key), None),
-            Requirement::NothingAfter(sequence_number) => (sequence_number, None, None),
-            Requirement::Holds(cursor) => (cursor.sequence_number(), None, Some(cursor.event_id())),
-        });
-        let leading: [Parameter<'_>; 7] = [
-            (&self.wait_ms(group.waited), Type::INT4),
-            (&self.stall_ms, Type::INT4),
-            (&group.settings, Type::TEXT),
-            (&column(&group.guards, |guard| signed(guard.records_before)), Type::INT8_ARRAY),
-            (&column(&guards, |guard| signed(guard.0)), Type::INT8_ARRAY),
-            (&column(&guards, |guard| guard.1), Type::INT8_ARRAY),
-            (&column(&guards, |guard| guard.2), Type::UUID_ARRAY),
-        ];
-        let sql = format!(
-            "SELECT {}.factstr_append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)",
-            self.schema
-        );
-        let result = write(session, sql, &leading, &group.records, &group.rows).await?;
-        let rows = session.judge_commit(result)?;
-        match rows.first().and_then(|row| row.try_get::<_, Vec<i64>>(0).ok()).as_deref() {
-            Some(&[head, stored]) => Ok(GuardedOutcome::new(head as u64, stored as u64)),
-            _ => Err(ErrorKind::OutcomeUnknown.error("factstr_append gave no result")),
-        }
     }
 
     pub(super) async fn entries(
@@ -246,9 +213,23 @@ impl Calls {
     }
 }
 
+/// Runs the query of a reading, which must not come from a standby that the store has not asked for.
+pub(super) async fn read_on_primary(
+    session: &mut Session,
+    mut sql: String,
+    parameters: &[Parameter<'_>],
+) -> Result<Vec<Row>> {
+    if session.may_reach_unwanted_standby() {
+        sql += " WHERE NOT (SELECT pg_catalog.pg_is_in_recovery())";
+    }
+    let rows = session.call(sql, parameters).await?;
+    // A reading always has a row for the head.
+    if rows.is_empty() { Err(session.discard("the server is a standby")) } else { Ok(rows) }
+}
+
 /// Runs a statement whose last parameters are the columns of the records, less their numbers, and of the rows.
 /// The outer error means that the statement was never sent.
-async fn write(
+pub(super) async fn write(
     session: &mut Session,
     sql: String,
     leading: &[Parameter<'_>],
@@ -273,40 +254,10 @@ async fn write(
     Ok(session.call(sql, &parameters).await)
 }
 
-fn milliseconds(duration: Duration) -> i32 {
+pub(super) fn milliseconds(duration: Duration) -> i32 {
     duration.as_millis().try_into().unwrap_or(i32::MAX)
 }
 
 pub(super) fn column<'a, T, C>(items: &'a [T], cell: impl Fn(&'a T) -> C) -> Vec<C> {
     items.iter().map(cell).collect()
-}
-
-/// An event that is there, but too large for the quick statement.
-fn lacks_its_payload(row: &Row) -> bool {
-    matches!(row.try_get::<_, Option<&str>>(10), Ok(None))
-        && matches!(row.try_get::<_, Option<i64>>(2), Ok(Some(_)))
-}
-
-fn head(row: &Row) -> Result<(Cursor, String), tokio_postgres::Error> {
-    let last = row.try_get::<_, Option<i64>>(1)?.zip(row.try_get(5)?);
-    Ok((last.map_or(Cursor::BEGINNING, |(number, id)| Cursor::new(number as u64, id)), row.try_get(10)?))
-}
-
-fn record(row: &Row) -> Result<EventRecord> {
-    let sequence_number = row.try_get(1).map_err(failure)?;
-    let columns = || -> Result<Columns<'_>, crate::BoxError> {
-        Ok(Columns {
-            sequence_number,
-            commit_end: row.try_get::<_, Option<i64>>(2)?.ok_or("it is indexed, but missing")?,
-            occurred_second: row.try_get(3)?,
-            schema_version: row.try_get(4)?,
-            event_id: row.try_get(5)?,
-            occurred_nanosecond: row.try_get(6)?,
-            event_type: row.try_get(7)?,
-            idempotency_key: row.try_get(8)?,
-            metadata: row.try_get(9)?,
-            payload: row.try_get(10)?,
-        })
-    };
-    columns().map_err(|cause| unreadable(sequence_number, cause))?.into_record()
 }

@@ -44,6 +44,8 @@ pub(super) struct Connection {
     pub(super) statements: Option<HashMap<String, Statement>>,
     /// The types beyond PostgreSQL's own that the driver has looked up.
     pub(super) known_types: HashSet<Oid>,
+    /// `factstr_pin_plans` has run for the whole session.
+    pub(super) has_pinned_plans: bool,
     pub(super) is_standby: bool,
     pub(super) is_writable: bool,
 }
@@ -147,6 +149,30 @@ impl Session {
     /// Whether the connection is known to keep one server session for its whole life.
     pub(super) fn is_direct(&self) -> bool {
         self.connection.as_ref().is_some_and(|connection| connection.statements.is_some())
+    }
+
+    /// Pins the plans of the whole session, if that is safe, and returns whether they are pinned. Within a transaction
+    /// they never are, because the user's statements must not get these settings.
+    pub(super) async fn pin_plans(&mut self, schema: &str) -> Result<bool> {
+        if self.in_transaction || !self.is_direct() {
+            return Ok(false);
+        }
+        if self.connection.as_ref().is_some_and(|connection| !connection.has_pinned_plans) {
+            self.run(&format!("SELECT {schema}.factstr_pin_plans(false)")).await?;
+            self.connection.iter_mut().for_each(|connection| connection.has_pinned_plans = true);
+        }
+        Ok(true)
+    }
+
+    /// The statements that undo [`pin_plans`](Self::pin_plans) for one transaction, each with a semicolon after it.
+    pub(super) fn unpinning(&self) -> &'static str {
+        match self.connection.as_ref().is_some_and(|connection| connection.has_pinned_plans) {
+            true => {
+                "SET LOCAL plan_cache_mode TO DEFAULT; SET LOCAL enable_seqscan TO DEFAULT; \
+                 SET LOCAL enable_bitmapscan TO DEFAULT; SET LOCAL enable_memoize TO DEFAULT; SET LOCAL jit TO DEFAULT; "
+            }
+            false => "",
+        }
     }
 
     /// Whether a pooler may have moved the connection to a standby, which must not serve this store.

@@ -234,6 +234,7 @@ impl Connector {
                 is_writable: facts.try_get(2)?,
                 statements: is_direct.then(Default::default),
                 known_types: Default::default(),
+                has_pinned_plans: false,
                 client,
                 notified,
                 unreplicated,

@@ -14,8 +14,8 @@ pub(super) struct ServerError {
     message: String,
     /// The connection is gone, or leads to a server that is of no use.
     ends_session: bool,
-    /// The server was running `factstr_append` when it raised the error, so it never came to the commit.
-    inside_append: bool,
+    /// The server raised the error where no commit can have followed it; see [`is_before_any_commit`].
+    is_before_any_commit: bool,
 }
 
 impl fmt::Display for ServerError {
@@ -54,9 +54,15 @@ pub(super) fn failure_during(activity: Activity, error: tokio_postgres::Error) -
         code: answer.code().clone(),
         message: answer.message().to_owned(),
         ends_session,
-        inside_append: answer.where_().is_some_and(|context| context.contains("factstr_append(integer,")),
+        is_before_any_commit: answer.where_().is_some_and(is_before_any_commit),
     };
     Error::caused(kind, "PostgreSQL", cause)
+}
+
+/// Whether the server was still writing the append. Once a request has been left for other writers, as it has when
+/// `factstr_store_own` runs, no error rules out that one of them stores it.
+fn is_before_any_commit(call_stack: &str) -> bool {
+    call_stack.contains("factstr_append(integer,") && !call_stack.contains("factstr_store_own(")
 }
 
 /// The kind of the error, and whether it ends the session.
@@ -110,7 +116,7 @@ pub(super) fn is_connection_lost(error: &Error) -> bool {
 /// No code proves that nothing was stored: a pooler can pass a commit on and then report any error of its own. The
 /// only proof is the server's word that it was still inside the function that does the writing.
 pub(super) fn of_commit(error: Error) -> Error {
-    let never_committed = error.downcast_ref::<ServerError>().is_some_and(|cause| cause.inside_append);
+    let never_committed = error.downcast_ref::<ServerError>().is_some_and(|cause| cause.is_before_any_commit);
     if never_committed { error } else { error.with_kind(ErrorKind::OutcomeUnknown) }
 }
 

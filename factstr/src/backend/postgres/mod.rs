@@ -1,13 +1,17 @@
 //! The backend behind a `postgres://` URL, and what it takes to prepare a database for it.
 
+mod append;
 mod calls;
 mod cancel;
 mod connection;
 mod connector;
+mod definitions;
 mod failure;
+mod load;
 mod notify;
 mod pool;
 mod pooler;
+mod rows;
 mod setup;
 mod source_database;
 mod tables;
@@ -19,13 +23,15 @@ mod values;
 
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
+use append::Appender;
 use calls::Calls;
 use connection::Session;
 use connector::Connector;
+pub use definitions::{migration_sql, setup_sql};
 use notify::Notifier;
 use pool::{Pool, PoolUse};
 use serde_json::Value;
-pub use setup::{bootstrap, setup_sql};
+pub use setup::bootstrap;
 pub use source_database::SourceDatabase;
 use tokio_postgres::types::{ToSql, Type};
 use transaction::{Mode, OpenTransaction};
@@ -34,7 +40,7 @@ pub use url::schema_of;
 
 use super::{
     Backend, GuardedGroup, GuardedOutcome, IndexRow, OpenOptions, PayloadPage, Reading, Scan, SqlOutput,
-    Transaction, async_trait,
+    Transaction, async_trait, columns::Format,
 };
 use crate::{
     error::Result,
@@ -56,6 +62,7 @@ pub fn parse_url(url: &str, database: &str) -> Result<String> {
 
 pub(super) struct PostgresBackend {
     calls: Arc<Calls>,
+    appender: Appender,
     reads: Pool,
     appends: Pool,
     handlers: Pool,
@@ -69,16 +76,18 @@ impl PostgresBackend {
         let schema = url.schema.as_deref().unwrap_or(url::DEFAULT_SCHEMA);
         let connector = Connector::new(&url)?;
         let pool = |pool_use| Pool::new(&connector, &url, pool_use);
-        let backend = Self {
-            calls: Arc::new(Calls::new(&setup::quote(schema)?, options.lock_timeout, &url)),
-            reads: pool(PoolUse::Reads),
+        let quoted_schema = definitions::quote(schema)?;
+        let reads = pool(PoolUse::Reads);
+        let abilities = setup::prepare(reads.get().await?, &url, options).await?;
+        Ok(Self {
+            calls: Arc::new(Calls::new(quoted_schema, abilities, options.lock_timeout, &url)),
+            appender: Appender::default(),
+            reads,
             appends: pool(PoolUse::Appends),
             handlers: pool(PoolUse::Handlers),
             bookkeeping: pool(PoolUse::Bookkeeping),
             notifier: url.notifications.then(|| Notifier::new(connector.clone(), schema)),
-        };
-        setup::prepare(backend.reads.get().await?, &url, options.create && url.ddl).await?;
-        Ok(backend)
+        })
     }
 
     /// Runs a read in a task of its own, again on a new connection if one is lost.
@@ -177,7 +186,7 @@ impl Backend for PostgresBackend {
     async fn append_guarded(&self, group: &GuardedGroup) -> Result<GuardedOutcome> {
         let keep = |session| async { Ok(session) };
         let mut session = self.appends.reconnecting(ago(group.waited), &Caller::default(), keep).await?;
-        self.calls.append(&mut session, group).await
+        self.appender.append(&self.calls, &mut session, group).await
     }
 
     async fn query_sql(&self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
@@ -204,6 +213,10 @@ impl Backend for PostgresBackend {
             Some(notifier) => notifier.announced().await,
             None => std::future::pending().await,
         }
+    }
+
+    fn needs_migration(&self) -> bool {
+        self.calls.abilities.format == Format::First
     }
 
     async fn close(&self) {

@@ -1,29 +1,28 @@
-//! Recognising a schema, and making an empty one a store.
+//! Recognising a schema, making an empty one a store, and migrating an older one.
 
 use tokio_postgres::{error::SqlState, types::Type};
 
 use super::{
     connection::Session,
+    definitions::{self, MAX_IDENTIFIER_BYTES, quote},
     failure::failure,
     url::{self, Url},
 };
 use crate::{
-    backend::columns,
+    backend::{
+        OpenOptions,
+        columns::{self, Format},
+    },
     error::{ErrorKind, Result},
     log::keys,
 };
 
-const MAX_IDENTIFIER_BYTES: usize = 63;
-
-/// The SQL that creates a store in `schema`, for teams that run their own migrations. Run it in one
-/// transaction, then open the store with `ddl=false` in its URL.
-pub fn setup_sql(schema: &str) -> Result<String> {
-    let schema = quote(schema)?;
-    Ok(format!("CREATE SCHEMA IF NOT EXISTS {schema};\n\n{}", objects(&schema)))
-}
-
-fn objects(quoted_schema: &str) -> String {
-    include_str!("schema.sql").replace("{schema}", quoted_schema)
+/// What a store can use of its schema.
+#[derive(Clone, Copy)]
+pub(super) struct Abilities {
+    pub(super) format: Format,
+    /// It has `factstr_append_together`, and the role has the rights that this needs.
+    pub(super) shares_commits: bool,
 }
 
 /// Creates the database unless it exists, and returns the URL to open it with.
@@ -56,23 +55,37 @@ pub async fn bootstrap(server_url: &str, database: &str) -> Result<String> {
     url::with_database(server_url, database)
 }
 
-pub(super) fn quote(schema: &str) -> Result<String> {
-    if schema.is_empty() || schema.len() > MAX_IDENTIFIER_BYTES || schema.contains(char::is_control) {
-        return Err(ErrorKind::InvalidInput.error(format_args!(
-            "the schema name {schema:?} must have 1 to 63 bytes and no control characters"
-        )));
+pub(super) async fn prepare(mut session: Session, url: &Url, options: &OpenOptions) -> Result<Abilities> {
+    let schema = url.schema.as_deref().unwrap_or(url::DEFAULT_SCHEMA);
+    match format_of(&mut session, schema).await? {
+        Some(Format::Present) => {}
+        Some(Format::First) if !url.ddl => {
+            return Err(ErrorKind::Incompatible.error(format_args!(
+                "the store in the schema {schema:?} has format 1, and `ddl=false` forbids migrating it; run \
+                 `factstr migrate`, or the SQL of `factstr migrate --print --from-format 1`"
+            )));
+        }
+        Some(Format::First) if options.create && may_migrate(&mut session, schema).await? => {
+            change(&mut session, schema, options).await?
+        }
+        Some(Format::First) => {
+            tracing::warn!(?schema, "the store has format 1, and is slower until `factstr migrate` has run");
+            return Ok(Abilities { format: Format::First, shares_commits: false });
+        }
+        None => {
+            check_creation(&mut session, url, options.create && url.ddl).await?;
+            change(&mut session, schema, options).await?
+        }
     }
-    Ok(format!("\"{}\"", schema.replace('"', "\"\"")))
+    Ok(Abilities { format: Format::Present, shares_commits: may_share_commits(&mut session, schema).await? })
 }
 
-pub(super) async fn prepare(mut session: Session, url: &Url, create: bool) -> Result<()> {
+/// Fails unless a store may be created.
+async fn check_creation(session: &mut Session, url: &Url, create: bool) -> Result<()> {
     let schema = url.schema.as_deref().unwrap_or(url::DEFAULT_SCHEMA);
-    if is_store(&mut session, schema).await? {
-        return Ok(());
-    }
     // Whoever opens another library's database without naming a schema expects to find its events.
     if url.schema.is_none() {
-        let tables = relations(&mut session, "public").await?.unwrap_or_default();
+        let tables = relations(session, "public").await?.unwrap_or_default();
         if let Some(error) = columns::other_log("the database", &tables) {
             return Err(error.context("add ?schema=factstr to the URL to keep a store beside what is there"));
         }
@@ -82,38 +95,60 @@ pub(super) async fn prepare(mut session: Session, url: &Url, create: bool) -> Re
             "there is no store in the schema {schema:?}; create it with `factstr migrate`, or run the SQL of `factstr migrate --print`"
         )));
     }
-    check_server(&mut session).await?;
+    check_server(session).await
+}
+
+/// Creates or migrates the store in one transaction, unless another process has done so meanwhile.
+async fn change(session: &mut Session, schema: &str, options: &OpenOptions) -> Result<()> {
     session.in_transaction = true;
     let lock = keys::digest(["setup", schema]) >> 1;
     let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '30s'";
     session.run(&format!("{begin}; SELECT pg_advisory_xact_lock({lock})")).await?;
-    if !is_store(&mut session, schema).await? {
+    let work = match format_of(session, schema).await? {
+        Some(Format::Present) => None,
+        Some(Format::First) => Some(("migrate the", definitions::migration(schema, options.lock_timeout)?)),
         // Even with IF NOT EXISTS, CREATE SCHEMA needs a right that the owner of an existing schema may lack.
-        let exists = relations(&mut session, schema).await?.is_some();
-        let sql = if exists { objects(&quote(schema)?) } else { setup_sql(schema)? };
-        session
-            .run(&sql)
-            .await
-            .map_err(|error| error.context(format_args!("cannot create a store in the schema {schema:?}")))?;
+        None if relations(session, schema).await?.is_some() => {
+            Some(("create a", definitions::objects(schema)?))
+        }
+        None => Some(("create a", definitions::setup_sql(schema)?)),
+    };
+    if let Some((verb, sql)) = work {
+        let failed =
+            |error: crate::Error| error.context(format_args!("cannot {verb} store in the schema {schema:?}"));
+        session.run(&sql).await.map_err(failed)?;
     }
     session.run("COMMIT").await?;
     session.in_transaction = false;
     Ok(())
 }
 
-/// False for a missing or empty schema, and an error for anything but that or a store of our format.
-async fn is_store(session: &mut Session, schema: &str) -> Result<bool> {
+/// `None` for a missing or empty schema, and an error for anything but that or a store that this release opens.
+async fn format_of(session: &mut Session, schema: &str) -> Result<Option<Format>> {
     let place = format!("the schema {schema:?}");
     let tables = relations(session, schema).await?.unwrap_or_default();
     if !tables.iter().any(|table| table == "factstr_store") {
-        return if tables.is_empty() { Ok(false) } else { Err(columns::foreign(&place, &tables)) };
+        return if tables.is_empty() { Ok(None) } else { Err(columns::foreign(&place, &tables)) };
     }
     let rows = session
         .query(&format!("SELECT max(format)::bigint FROM {}.factstr_store", quote(schema)?), &[])
         .await?;
     let format = rows.first().and_then(|row| row.try_get(0).ok());
     let format = format.ok_or_else(|| ErrorKind::Corrupt.error("the table factstr_store is empty"))?;
-    columns::check_format(&place, format).map(|()| true)
+    Format::of(&place, format).map(Some)
+}
+
+async fn may_migrate(session: &mut Session, schema: &str) -> Result<bool> {
+    let sql = "SELECT FROM pg_class WHERE oid = ($1 || '.factstr_store')::regclass AND pg_has_role(relowner, 'MEMBER') \
+               AND has_schema_privilege(relowner, relnamespace, 'CREATE') AND current_setting('transaction_read_only') = 'off'";
+    Ok(!session.query(sql, &[(&quote(schema)?, Type::TEXT)]).await?.is_empty())
+}
+
+async fn may_share_commits(session: &mut Session, schema: &str) -> Result<bool> {
+    let sql = "SELECT FROM unnest(ARRAY['SELECT', 'INSERT', 'DELETE']) AS needed \
+               HAVING bool_and(has_table_privilege($1 || '.factstr_waiting', needed)) \
+               AND has_sequence_privilege($1 || '.factstr_confirmations', 'UPDATE')";
+    Ok(!session.query(sql, &[(&quote(schema)?, Type::TEXT)]).await?.is_empty())
 }
 
 /// The tables and views of a schema, or `None` if there is no such schema.

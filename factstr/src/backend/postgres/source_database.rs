@@ -5,7 +5,7 @@ use std::{fmt, pin::pin};
 use futures_util::TryStreamExt;
 use tokio_postgres::{Client, types::Type};
 
-use super::{failure::failure, setup, url};
+use super::{definitions, failure::failure, url};
 use crate::error::{Error, Result};
 
 /// One read-only snapshot of any PostgreSQL database, for an importer. Its URL has the options and the TLS of a
@@ -22,7 +22,7 @@ impl SourceDatabase {
                          SET LOCAL TimeZone = 'UTC'; SET LOCAL row_security = off;"
             .to_owned();
         if let Some(schema) = url::schema_of(url)? {
-            begin += &format!("SET LOCAL search_path = {}", setup::quote(&schema)?);
+            begin += &format!("SET LOCAL search_path = {}", definitions::quote(&schema)?);
         }
         client.batch_execute(&begin).await.map_err(failure)?;
         Ok(Self(client))

@@ -13,7 +13,10 @@ use super::{
 };
 use crate::{
     EventRecord,
-    backend::{IndexRow, Reading, Scan, SqlOutput, TableChanges, Transaction, async_trait, columns::signed},
+    backend::{
+        IndexRow, QueuedStatement, Reading, Scan, SqlOutput, TableChanges, Transaction, async_trait,
+        columns::signed,
+    },
     error::{ErrorKind, Result},
     log::keys,
 };
@@ -37,7 +40,7 @@ pub(super) struct OpenTransaction {
 
 impl OpenTransaction {
     pub(super) async fn begin(mut session: Session, calls: Arc<Calls>, mode: Mode) -> Result<Self> {
-        let Calls { schema, lock_timeout, stall_ms, request_ms } = &*calls;
+        let Calls { schema, lock_timeout, stall_ms, request_ms, .. } = &*calls;
         let rest = match mode {
             Mode::Locked(waited) => {
                 format!("SELECT {schema}.factstr_lock(0, {}, {stall_ms})", calls.wait_ms(waited))
@@ -52,7 +55,8 @@ impl OpenTransaction {
         };
         let statements = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = {stall_ms}; \
-             SET LOCAL statement_timeout = {request_ms}; {rest}"
+             SET LOCAL statement_timeout = {request_ms}; {}{rest}",
+            session.unpinning()
         );
         session.in_transaction = true;
         match session.run(&statements).await {
@@ -131,6 +135,13 @@ impl Transaction for OpenTransaction {
 
     async fn run_sql(&mut self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
         self.user_statements.get_or_insert_default().run(&mut self.session, statement, parameters).await
+    }
+
+    async fn run_queued_sql(&mut self, statements: &[QueuedStatement], succeeded: &mut usize) -> Result<()> {
+        self.user_statements
+            .get_or_insert_default()
+            .run_queued(&mut self.session, statements, succeeded)
+            .await
     }
 
     async fn watch_tables(&mut self) -> Result<()> {

@@ -4,6 +4,8 @@ mod checkpoint;
 mod connection;
 mod copy;
 mod files;
+#[cfg(target_os = "linux")]
+mod notify;
 mod read;
 mod read_only;
 mod setup;
@@ -27,7 +29,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
     Backend, IndexRow, OpenOptions, PayloadPage, Reading, Scan, SqlOutput, Transaction, async_trait,
-    columns::signed,
+    columns::{Format, signed},
 };
 use crate::{
     error::{Error, ErrorKind, Result, closed},
@@ -49,6 +51,9 @@ pub(super) struct SqliteBackend {
     read_only: Option<Arc<Path>>,
     timestamps: Arc<TimestampSearch>,
     options: OpenOptions,
+    format: Format,
+    #[cfg(target_os = "linux")]
+    notifier: notify::Notifier,
 }
 
 impl SqliteBackend {
@@ -57,12 +62,15 @@ impl SqliteBackend {
         let options = options.clone();
         platform::run_on(Executor::Blocking, async move {
             let is_read_only = read_only::applies_to(&path);
-            if is_read_only {
+            let format = if is_read_only {
                 setup::recognise(&path, &options)?
             } else {
                 setup::prepare(&path, &options).await?
-            }
+            };
             Ok(Self {
+                format,
+                #[cfg(target_os = "linux")]
+                notifier: notify::Notifier::new(&path),
                 readers: Pool::new(path.clone(), Access::Read, options.lock_timeout),
                 reading: Arc::new(Semaphore::new(READERS as usize)),
                 writers: Pool::new(path.clone(), Access::Write, options.lock_timeout),
@@ -190,6 +198,20 @@ impl Backend for SqliteBackend {
         let parameters = parameters.to_vec();
         let timeout = self.options.sql_timeout;
         self.with_reader(move |connection| user_sql::run(connection, &statement, &parameters, timeout)).await
+    }
+
+    #[cfg(target_os = "linux")]
+    fn announce(&self) {
+        self.notifier.announce();
+    }
+
+    #[cfg(target_os = "linux")]
+    async fn announced(&self) {
+        self.notifier.announced().await;
+    }
+
+    fn needs_migration(&self) -> bool {
+        self.format == Format::First
     }
 
     async fn close(&self) {

@@ -1,4 +1,4 @@
--- A factstr store on SQLite, format 1.
+-- A factstr store on SQLite, format 2.
 
 CREATE TABLE factstr_store (
     format   INTEGER NOT NULL,
@@ -32,5 +32,5 @@ CREATE TABLE factstr_entries (
     PRIMARY KEY (space, key)
 ) STRICT;
 
-INSERT INTO factstr_store (format, settings) VALUES (1, '');
+INSERT INTO factstr_store (format, settings) VALUES (2, '');
 INSERT INTO factstr_entries (space, key, value) VALUES ('sql', 'timestamps', '"sortable"');

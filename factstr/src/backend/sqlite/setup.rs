@@ -1,4 +1,4 @@
-//! Recognising a file, and making an empty one a store.
+//! Recognising a file, making an empty one a store, and migrating an older one.
 
 use std::{path::Path, time::Duration};
 
@@ -10,14 +10,18 @@ use super::{
     read, read_only, setup_sql,
 };
 use crate::{
-    backend::{OpenOptions, columns},
+    backend::{
+        OpenOptions,
+        columns::{self, Format},
+    },
     error::{Error, ErrorKind, Result},
 };
 
 /// "FSTR", for tools such as `file`. A store is recognised by its tables, since a SQL dump drops this.
 const APPLICATION_ID: i32 = 0x4653_5452;
 
-pub(super) async fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
+/// Returns the format that the store has afterwards.
+pub(super) async fn prepare(path: &Path, options: &OpenOptions) -> Result<Format> {
     let place = format!("{path:?}");
     if !options.create && !path.exists() {
         return Err(missing(&place));
@@ -45,27 +49,30 @@ pub(super) async fn prepare(path: &Path, options: &OpenOptions) -> Result<()> {
         files::leave_wal_alone(&connection);
     }
     connection::while_busy(&mut connection, options.lock_timeout, Duration::ZERO, |connection| {
-        let exists = contents(connection).map_err(opening)?.is_store(&place)?;
-        if !exists && !options.create {
+        let format = contents(connection).map_err(opening)?.format(&place)?;
+        if format.is_none() && !options.create {
             return Err(missing(&place));
         }
         use_wal(connection).map_err(opening)?;
-        if exists { Ok(()) } else { create(connection, &place) }
+        match format {
+            Some(format) if format == Format::Present || !options.create => Ok(format),
+            _ => change(connection, &place).map(|()| Format::Present),
+        }
     })
     .await
 }
 
-/// Checks that a file which cannot be written is a store.
-pub(super) fn recognise(path: &Path, options: &OpenOptions) -> Result<()> {
+/// Checks that a file which cannot be written is a store, and returns its format.
+pub(super) fn recognise(path: &Path, options: &OpenOptions) -> Result<Format> {
     let place = format!("{path:?}");
     let found = read_only::read(path, options.lock_timeout, |connection| contents(connection))
         .map_err(|error| error.context(format_args!("cannot open {place} as a factstr store")))?;
-    match found.is_store(&place)? {
-        true => Ok(()),
-        false if options.create => {
+    match found.format(&place)? {
+        Some(format) => Ok(format),
+        None if options.create => {
             Err(ErrorKind::Storage.error(format_args!("cannot create a store in {place}: it is read-only")))
         }
-        false => Err(missing(&place)),
+        None => Err(missing(&place)),
     }
 }
 
@@ -94,15 +101,15 @@ fn contents(connection: &Connection) -> Result<Contents> {
 }
 
 impl Contents {
-    /// False for an empty database, and an error for anything but that or a store of our format.
-    fn is_store(&self, place: &str) -> Result<bool> {
+    /// `None` for an empty database, and an error for anything but that or a store that this release opens.
+    fn format(&self, place: &str) -> Result<Option<Format>> {
         match self.format {
-            Some(format) => columns::check_format(place, format).map(|()| true),
+            Some(format) => Format::of(place, format).map(Some),
             None if !self.names.is_empty() => Err(columns::foreign(place, &self.names)),
             None if self.application_id != 0 => {
                 Err(ErrorKind::Incompatible.error(format_args!("{place} belongs to another application")))
             }
-            None => Ok(false),
+            None => Ok(None),
         }
     }
 }
@@ -119,13 +126,20 @@ fn use_wal(connection: &Connection) -> Result<()> {
     Ok(())
 }
 
-fn create(connection: &Connection, place: &str) -> Result<()> {
+/// Creates or migrates the store in one transaction, unless another process has done so meanwhile.
+fn change(connection: &Connection, place: &str) -> Result<()> {
     let transaction =
         rusqlite::Transaction::new_unchecked(connection, rusqlite::TransactionBehavior::Immediate)
             .map_err(failure)?;
-    if !contents(connection)?.is_store(place)? {
-        transaction.execute_batch(setup_sql()).map_err(failure)?;
-        transaction.pragma_update(None, "application_id", APPLICATION_ID).map_err(failure)?;
+    match contents(connection)?.format(place)? {
+        Some(Format::Present) => {}
+        Some(Format::First) => {
+            transaction.execute_batch(include_str!("from_format_1.sql")).map_err(failure)?
+        }
+        None => {
+            transaction.execute_batch(setup_sql()).map_err(failure)?;
+            transaction.pragma_update(None, "application_id", APPLICATION_ID).map_err(failure)?;
+        }
     }
     transaction.commit().map_err(failure)
 }

@@ -4,16 +4,22 @@ use std::time::Duration;
 
 use tracing::Instrument;
 
-use super::{Context, needed::NeededStates, queue::QueuePlace, repeat};
+use super::{Context, basis::Basis, needed::NeededStates, queue::QueuePlace, repeat};
 use crate::{
     Command, CommandError, CommandOptions, EventRecord, Executed, NewEvent, Store, Timestamp, WrongVersion,
-    domain::state::cached::CachedState,
+    domain::{
+        snapshot,
+        state::{cached::CachedState, pending::PendingState},
+    },
     error::{Blame, Error, ErrorKind, Result},
     log::{KeyIndex, ParsedEvent},
     platform::{self, Instant},
-    store::{Committed, HeldLock, PreparedAppend, blame, source::Source, user_code},
+    store::{HeldLock, PreparedAppend, blame, fate, source::Source, user_code},
 };
 
+/// After this many attempts a command waits for the commit of the one ahead of it, and the next one waits for its own.
+/// Otherwise it could be decided again and again on states that do not come about.
+const ATTEMPTS_BEFORE_WAITING: u32 = 2;
 /// After this many conflicts a command decides under the write lock, so that a busier process cannot starve it.
 const CONFLICTS_BEFORE_LOCKING: u32 = 2;
 /// A handler that takes longer than this never runs under the lock, because every other writer would wait for it.
@@ -23,7 +29,9 @@ impl Store {
     /// Loads the command's states, calls its handler, and commits the events if none of those states has
     /// changed meanwhile. After a conflict it catches up and calls the handler again.
     ///
-    /// A rejection, or a decision to write nothing, always rests on the current states.
+    /// Commands for one id share commits: each is decided on the state that the one before it will leave, and is decided
+    /// again if that one is not stored. No result is returned before the states that it rests on are durable. A
+    /// rejection, or a decision to write nothing, always rests on the current states.
     ///
     /// # Errors
     ///
@@ -79,7 +87,18 @@ struct Change {
     append: PreparedAppend,
     /// The command's states with those events folded in. Their context versions count from the start of the append,
     /// and are `None` for the states that it leaves unchanged.
-    states_after: Vec<CachedState>,
+    folded: Vec<CachedState>,
+}
+
+/// How much an attempt waits for, to be safe from conflicts.
+#[derive(Clone, Copy, PartialEq)]
+enum Patience {
+    /// It decides on the states that the command ahead of it will leave.
+    Follows,
+    /// It waits for that command's commit.
+    Waits,
+    /// It also takes the write lock.
+    Locks,
 }
 
 impl<C: Command> Execution<'_, C> {
@@ -92,30 +111,54 @@ impl<C: Command> Execution<'_, C> {
     async fn run_until_decided(&self) -> Result<Executed, CommandError<C::Error>> {
         let Self { store, needed, options, .. } = *self;
         let called_at = Instant::now();
-        let _turn = self.wait_for_turn().await?;
+        let _key_place = self.wait_for_copies().await;
         if let Some(earlier) = store.result_for_idempotency_key(options).await? {
             return Ok(earlier);
         }
 
-        // If every state is cached, nothing is read. Should one be stale, the append's conditions will notice.
-        let (mut states, are_all_cached) = store.last_known_states(&needed.ids).await?;
-        if !are_all_cached {
-            store.catch_up(store.source(), &mut states).await?;
-        }
-
-        let mut may_be_stale = are_all_cached;
+        let mut place = store.domain().queues.join_for_states(&needed.ids, C::EMITS);
+        let mut attempts = 0;
         let mut conflicts = 0;
-        let mut write_lock = None;
+        let (mut basis, mut write_lock) = self.take_turn(&mut place, None, Patience::Follows).await?;
         loop {
             let started_at = Instant::now();
-            let change = match self.prepare_change(&states).await {
-                Ok(Some(change)) => change,
+            let outcome = fate::following(basis.appends_ahead(), self.prepare_change(&basis)).await;
+            let decision_time = started_at.elapsed();
+            let mut patience = Patience::Follows;
+            match outcome {
+                // The command gave up the front of its queues to confirm a rejection, and has since changed its mind.
+                // It takes another turn below.
+                Ok(Some(_)) if !place.is_at_front() => {}
+                Ok(Some(change)) => {
+                    let append = change.append.with_timeouts_from(called_at);
+                    let submitted = store.start_commit(append, write_lock.take())?;
+                    let states_after = basis.states_after(&submitted.fate, change.folded);
+                    self.pass_on(&states_after, &mut place, attempts < ATTEMPTS_BEFORE_WAITING);
+                    let conflict = match store.finish_commit(submitted).await {
+                        Ok(committed) => {
+                            self.cache(states_after);
+                            return Ok(Executed::of(committed, options));
+                        }
+                        // `Diverged` means that the states come from a log that has since been restored from a backup.
+                        Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged) => {
+                            error
+                        }
+                        Err(error) => return Err(error.into()),
+                    };
+                    // A conflict on states that were never read only shows that they were out of date, so it is not counted.
+                    if !basis.may_be_stale {
+                        conflicts += 1;
+                        self.back_off(conflicts, conflict).await?;
+                        if conflicts >= CONFLICTS_BEFORE_LOCKING && decision_time < LONGEST_LOCKED_DECISION {
+                            patience = Patience::Locks;
+                        }
+                    }
+                }
                 // There is nothing to append: the handler wrote no events, or the command was rejected or has failed.
                 // No condition will check that outcome, so a read must confirm the states that it rests on.
                 outcome => {
                     drop(write_lock.take());
-                    if may_be_stale && store.catch_up(store.source(), &mut states).await? {
-                        may_be_stale = false;
+                    if basis.may_be_stale && self.has_gone_stale(&mut basis, &mut place).await? {
                         continue;
                     }
                     // The handler may have said no because a copy of this very command has just committed.
@@ -124,62 +167,90 @@ impl<C: Command> Execution<'_, C> {
                         None => outcome.map(|_| Executed::default()),
                     };
                 }
-            };
-            let decision_time = started_at.elapsed();
-
-            let append = change.append.with_timeouts_from(called_at);
-            let conflict = match store.commit_prepared(append, write_lock.take()).await {
-                Ok(committed) => {
-                    self.cache_new_states(&committed, &states, change.states_after);
-                    return Ok(Executed::of(committed, options));
-                }
-                // `Diverged` means that the states come from a log that has since been restored from a backup.
-                Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged) => error,
-                Err(error) => return Err(error.into()),
-            };
-
-            if may_be_stale {
-                // This conflict only shows that the cache was out of date, so it does not use up an attempt.
-                may_be_stale = false;
-            } else {
-                conflicts += 1;
-                self.back_off(conflicts, conflict).await?;
-                if conflicts >= CONFLICTS_BEFORE_LOCKING && decision_time < LONGEST_LOCKED_DECISION {
-                    write_lock = self.catch_up_under_lock(&mut states).await;
-                }
             }
-            if write_lock.is_none() {
-                store.catch_up(store.source(), &mut states).await?;
+            attempts += 1;
+            if patience == Patience::Follows && attempts >= ATTEMPTS_BEFORE_WAITING {
+                patience = Patience::Waits;
             }
+            (basis, write_lock) = self.take_turn(&mut place, Some(basis), patience).await?;
         }
     }
 
-    /// Waits behind this process's other commands that can change the same states.
-    async fn wait_for_turn(&self) -> Result<QueuePlace<'_>> {
-        let waiting = self.store.domain().queues.wait(&self.needed.ids, C::EMITS);
-        // If a subscriber's handler times out here, that counts as waiting for the store, and not as its own failure.
-        blame::store_call(async { Ok(waiting.await) }).await
+    /// Waits for this process's other commands with the same idempotency key, so that only the first calls its handler.
+    async fn wait_for_copies(&self) -> Option<QueuePlace<'_>> {
+        let key = self.options.idempotency_keys.first()?;
+        let mut place = self.store.domain().queues.join_for_idempotency_key(key);
+        place.reach_front().await;
+        Some(place)
+    }
+
+    /// Waits behind this process's other commands that can change the same states, and gets the states to decide on.
+    ///
+    /// On the first attempt nothing is read if every state is cached. Should one be stale, the conditions will notice.
+    async fn take_turn(
+        &self,
+        place: &mut QueuePlace<'_>,
+        previous: Option<Basis>,
+        patience: Patience,
+    ) -> Result<(Basis, Option<HeldLock>)> {
+        let store = self.store;
+        place.reach_front().await;
+        let (mut basis, needs_read) = Basis::gather(store, &self.needed.ids, place, previous).await?;
+        if patience != Patience::Follows {
+            basis.wait_for_appends_ahead(store).await?;
+        }
+        if patience == Patience::Locks
+            && let Some((held_lock, current)) = self.catch_up_under_lock(basis.clone()).await
+        {
+            return Ok((current, Some(held_lock)));
+        }
+        if needs_read {
+            basis.catch_up(store, store.source()).await?;
+        }
+        Ok((basis, None))
+    }
+
+    /// Leaves the new states at the front of their queues, and lets the next command decide on them if it `may_follow`.
+    fn pass_on(&self, states: &[PendingState], place: &mut QueuePlace<'_>, may_follow: bool) {
+        for (id, state) in self.needed.ids.iter().zip(states) {
+            if let Some(front) = place.front(id) {
+                *front = Some(state.clone());
+            }
+        }
+        if may_follow {
+            place.leave_front();
+        }
+    }
+
+    /// Brings the states up to date, and returns whether they are others than the command was decided on.
+    async fn has_gone_stale(&self, basis: &mut Basis, place: &mut QueuePlace<'_>) -> Result<bool> {
+        // The commands behind this one need not wait for a whole commit.
+        if !basis.appends_ahead().is_empty() {
+            place.leave_front();
+        }
+        let have_come_about = basis.wait_for_appends_ahead(self.store).await?;
+        Ok(basis.catch_up(self.store, self.store.source()).await? || !have_come_about)
     }
 
     /// Calls the handler, and checks its events. Returns `None` if there are none.
-    async fn prepare_change(&self, states: &[CachedState]) -> Result<Option<Change>, CommandError<C::Error>> {
+    async fn prepare_change(&self, basis: &Basis) -> Result<Option<Change>, CommandError<C::Error>> {
+        let states = &basis.states;
         let events = self.decide(states, self.store.now()).await?;
         if events.is_empty() {
             return Ok(None);
         }
-        let conditions = states.iter().map(CachedState::condition).collect();
-        let append = self.store.prepare(self.options.append(events), conditions).await?;
+        let append = self.store.prepare(self.options.append(events), basis.conditions()).await?;
         self.check_own_id(states, append.records())?;
         // Folding the stored form before the commit keeps out an event that would fail every later load, and
         // makes a cached state the same as a replayed one.
-        let mut states_after = states.to_vec();
+        let mut folded = states.to_vec();
         let mut key_index = KeyIndex::default();
-        for state in &mut states_after {
+        for state in &mut folded {
             state.context_version = None;
             let own = key_index.matches(append.records(), &state.matcher)?;
             state.fold(own.into_iter().map(|index| &append.records()[index]))?;
         }
-        Ok(Some(Change { append, states_after }))
+        Ok(Some(Change { append, folded }))
     }
 
     /// Calls the handler on these states, and gives its events the time and the options' metadata.
@@ -223,15 +294,11 @@ impl<C: Command> Execution<'_, C> {
         Ok(())
     }
 
-    /// Caches the states that a commit has led to, now that its sequence numbers are known.
-    fn cache_new_states(&self, committed: &Committed, before: &[CachedState], after: Vec<CachedState>) {
-        let Some(last) = committed.records.last().filter(|_| !committed.repeated) else { return };
-        let head_before = last.sequence_number - committed.records.len() as u64;
-        for (before, mut state) in before.iter().zip(after) {
-            state.context_version =
-                state.context_version.map(|number| head_before + number).or(before.context_version);
-            state.cursor = last.cursor();
-            self.store.cache_state(&mut state);
+    /// Caches the states that the command's commit has led to, and saves the snapshots that are due.
+    fn cache(&self, states: Vec<PendingState>) {
+        for mut state in states.into_iter().filter_map(PendingState::into_stored) {
+            snapshot::save_if_due(self.store, &mut state);
+            self.store.cache_unless_older(state);
         }
     }
 
@@ -248,15 +315,13 @@ impl<C: Command> Execution<'_, C> {
         Ok(())
     }
 
-    /// Takes the write lock for a moment, and catches up under it. If that fails, the states stay as they are.
-    async fn catch_up_under_lock(&self, states: &mut Vec<CachedState>) -> Option<HeldLock> {
+    /// Takes the write lock for a moment, and catches up under it. Returns `None` if either fails.
+    async fn catch_up_under_lock(&self, mut basis: Basis) -> Option<(HeldLock, Basis)> {
         let store = self.store.clone();
-        let mut copies = states.clone();
         let read = |tx| async move {
-            store.catch_up(Source::within(store.core(), &tx), &mut copies).await.map(|_| copies)
+            basis.catch_up(&store, Source::within(store.core(), &tx)).await?;
+            Ok(basis)
         };
-        let (held_lock, current) = self.store.hold_write_lock(read).await?;
-        *states = current;
-        Some(held_lock)
+        self.store.hold_write_lock(read).await
     }
 }

@@ -1,5 +1,6 @@
 //! Commands: what their handlers are given, and executing them.
 
+mod basis;
 pub(crate) mod decision;
 pub(crate) mod error;
 pub(crate) mod execute;

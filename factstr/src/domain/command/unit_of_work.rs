@@ -128,7 +128,7 @@ impl UnitOfWork {
                     .store
                     .prepare(append, self.read.iter().map(CachedState::condition).collect())
                     .await?;
-                Executed::of(self.store.commit_prepared(prepared, None).await?, &self.options)
+                Executed::of(self.store.commit_prepared(prepared).await?, &self.options)
             }
         };
         if executed.is_repeat() && !self.could_have_written(executed.records())? {
@@ -216,7 +216,7 @@ impl UnitOfWork {
         fold_staged(&mut staged, own.into_iter().map(|index| &self.records[index]))?;
         let index = self.read.len();
         self.id_fields.extend(read.id.state_type.id_fields());
-        let keys = match read.matcher.index_lookup(|field| self.id_fields.contains(field)).keys {
+        let keys = match read.matcher.index_lookup(|field| self.id_fields.contains(field), None).keys {
             Some(keys) => keys.into_iter().map(Some).collect(),
             None => vec![None],
         };

@@ -28,27 +28,21 @@ impl Cache {
 impl Store {
     /// The states as of one head.
     pub(crate) async fn current_states(&self, ids: &[StateId]) -> Result<Vec<CachedState>> {
-        let (mut states, _) = self.last_known_states(ids).await?;
+        let mut states = Vec::with_capacity(ids.len());
+        for id in ids {
+            states.push(self.last_known_state(id).await?.0);
+        }
         self.catch_up(self.source(), &mut states).await?;
         Ok(states)
     }
 
-    /// Each state from the cache, or else from its snapshot, or else empty. Also returns whether all were in the cache.
-    pub(in crate::domain) async fn last_known_states(
-        &self,
-        ids: &[StateId],
-    ) -> Result<(Vec<CachedState>, bool)> {
-        let mut states = Vec::with_capacity(ids.len());
-        let mut were_all_cached = true;
-        for id in ids {
-            let cached = self.domain().cache.0.lock().get(&id.key()).cloned();
-            were_all_cached &= cached.is_some();
-            states.push(match cached {
-                Some(state) => state,
-                None => snapshot::restore(self, self.empty_state(id.clone()).await?).await,
-            });
+    /// The state from the cache, or else from its snapshot, or else empty. Also returns whether it was in the cache.
+    pub(in crate::domain) async fn last_known_state(&self, id: &StateId) -> Result<(CachedState, bool)> {
+        let cached = self.domain().cache.0.lock().get(&id.key()).cloned();
+        match cached {
+            Some(state) => Ok((state, true)),
+            None => Ok((snapshot::restore(self, self.empty_state(id.clone()).await?).await, false)),
         }
-        Ok((states, were_all_cached))
     }
 
     pub(super) async fn empty_state(&self, id: StateId) -> Result<CachedState> {
@@ -67,9 +61,25 @@ impl Store {
         Ok(has_changed)
     }
 
+    /// Caches the state that a command has left, unless the cache has a later one. The commands that shared a commit get
+    /// here in any order.
+    pub(in crate::domain) fn cache_unless_older(&self, state: CachedState) {
+        let key = state.id.key();
+        let mut cache = self.domain().cache.0.lock();
+        if cache
+            .peek(&key)
+            .is_none_or(|cached| cached.cursor.sequence_number() < state.cursor.sequence_number())
+        {
+            let replaced = cache.insert(key, state);
+            // The user's value is dropped after the lock is free.
+            drop(cache);
+            drop(replaced);
+        }
+    }
+
     /// Puts the state into the cache, and saves a snapshot if one is due. It may replace a newer copy, which only costs
     /// the next load a little reading.
-    pub(in crate::domain) fn cache_state(&self, state: &mut CachedState) {
+    fn cache_state(&self, state: &mut CachedState) {
         snapshot::save_if_due(self, state);
         // The user's value is dropped after the lock is free.
         let replaced = self.domain().cache.0.lock().insert(state.id.key(), state.clone());

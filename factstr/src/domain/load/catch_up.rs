@@ -13,7 +13,7 @@ const MOST_GROUPED_STATES: usize = 8;
 pub(super) async fn catch_up(source: Source<'_>, states: &mut [CachedState]) -> Result<bool> {
     let mut has_changed = false;
     loop {
-        let mut reads = PagedReads::new(states.iter().map(CachedState::unread_events).collect());
+        let mut reads = PagedReads::new(states.iter().map(CachedState::events_to_fold).collect());
         // The states that came from another log, as after a backup was restored.
         let mut diverged = Vec::new();
         // Most loads end with their first request, so only that one is worth sharing.

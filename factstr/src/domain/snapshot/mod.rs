@@ -169,11 +169,23 @@ pub(super) async fn save(store: &Store, cached: &CachedState) -> Result<()> {
     store.transact(Purpose::Handler, move |tx| async move { SNAPSHOTS.set(&tx, &key, &envelope).await }).await
 }
 
-pub(crate) fn save_if_due(store: &Store, cached: &mut CachedState) {
+fn is_due(cached: &CachedState) -> bool {
     let every = cached.id.state_type.snapshots.as_ref().map_or(0, |snapshots| snapshots.every);
-    if every > 0 && cached.version >= cached.saved_version.saturating_add(every) {
+    every > 0 && cached.version >= cached.saved_version.saturating_add(every)
+}
+
+pub(crate) fn save_if_due(store: &Store, cached: &mut CachedState) {
+    if is_due(cached) {
         save_in_background(store, cached);
     }
+}
+
+/// For a copy of a state whose snapshot, if one is due, another command will save.
+pub(crate) fn count_as_saved(mut cached: CachedState) -> CachedState {
+    if is_due(&cached) {
+        cached.saved_version = cached.version;
+    }
+    cached
 }
 
 /// How long a watched state may have changes that no snapshot holds.

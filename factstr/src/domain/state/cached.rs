@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::state_type::{self, AnyState, StateId};
 use crate::{
     Cursor, EventFilter, EventRecord,
+    backend::Scan,
     error::{ErrorKind, Result},
     log::{EventView, Matcher, ParsedEvent},
     store::{
@@ -48,17 +49,12 @@ impl CachedState {
 
     /// The read that finds the events after the cursor.
     pub(crate) fn unread_events(&self) -> PagedRead {
-        PagedRead::from(self.matcher.clone(), self.cursor)
-            .payloads_suffice(self.id.state_type.fold_payload.is_some())
+        PagedRead::from(self.matcher.clone(), self.cursor).expecting(Scan::SHORT_PAGE_RECORDS as u64)
     }
 
     /// The condition that the state has no events beyond those that are folded in.
     pub(crate) fn condition(&self) -> Condition {
-        Condition {
-            matcher: self.matcher.clone(),
-            expected: self.context_version,
-            known_until: Some(self.cursor),
-        }
+        Condition::new(self.matcher.clone(), self.context_version, Some(self.cursor))
     }
 
     /// Folds in records that the matcher accepts. After an error the state must be dropped.
@@ -68,10 +64,19 @@ impl CachedState {
             .try_for_each(|record| self.fold_with(record.into(), |value| value.fold_record(record)))
     }
 
-    /// As [`fold`](Self::fold), for a page of [`unread_events`](Self::unread_events).
+    /// As [`unread_events`](Self::unread_events), for [`fold_page`](Self::fold_page), which may need less of each event.
+    pub(crate) fn events_to_fold(&self) -> PagedRead {
+        self.unread_events().payloads_suffice(self.id.state_type.fold_payload.is_some())
+    }
+
+    /// As [`fold`](Self::fold), for a page of [`events_to_fold`](Self::events_to_fold).
     pub(crate) fn fold_page(&mut self, page: &Page) -> Result<()> {
         match (page, self.id.state_type.fold_payload) {
-            (Page::Records(records), _) => self.fold(records),
+            (Page::Records(records), None) => self.fold(records),
+            (Page::Records(records), Some(fold)) => records
+                .iter()
+                .map(EventView::from)
+                .try_for_each(|event| self.fold_with(event, |value| fold(value, event))),
             (Page::Payloads(page), Some(fold)) => {
                 page.events().try_for_each(|event| self.fold_with(event, |value| fold(value, event)))
             }

@@ -1,6 +1,7 @@
 //! States: what the macros know about them, and folding events into one.
 
 pub(crate) mod cached;
+pub(crate) mod pending;
 pub(crate) mod state_type;
 
 use std::{any::Any, sync::Arc};

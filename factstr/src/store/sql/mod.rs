@@ -1,14 +1,23 @@
 //! The user's own SQL, spelled the same for SQLite and PostgreSQL.
 
 mod parameters;
+mod queue;
 mod row;
 
 use std::fmt;
 
 use parameters::Parameters;
+pub(super) use queue::StatementQueue;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Core, blame, transactions::Purpose, tx::Tx, user_code};
+use serde_json::Value;
+
+use super::{
+    Core, blame, fate,
+    transactions::Purpose,
+    tx::{Boxed, Tx},
+    user_code,
+};
 use crate::{
     BoxError, Store,
     backend::{SqlOutput, sql_text},
@@ -43,6 +52,8 @@ pub struct Sql {
     tx: Tx,
     /// The store is on record as writing timestamps that sort, so the backend need not be asked.
     sorts_timestamps: bool,
+    /// The sequence number of the event that a read model is handling.
+    event: Option<u64>,
 }
 
 impl Sql {
@@ -60,18 +71,43 @@ impl Sql {
         row::decode(self.run(statement, checked(statement, parameters)?).await?)
     }
 
+    /// Runs one statement without waiting for its result. On PostgreSQL, queued statements are sent together, which makes a
+    /// read model several times faster than [`execute`](Self::execute) does.
+    ///
+    /// Statements still run in order, so a later `execute` or `query` sees what the queued ones have done.
+    ///
+    /// # Errors
+    ///
+    /// The failure of a queued statement comes from a later call, or from the end of the transaction. It always fails the
+    /// whole transaction. In a read model it counts as a failure of the event whose handler queued the statement, and
+    /// names that event.
+    pub async fn queue(&self, statement: &str, parameters: impl Serialize) -> Result<()> {
+        let parameters = checked(statement, parameters)?;
+        blame::store_call(async {
+            let mut transaction = self.tx.get_without_running_queue().await?;
+            let values = self.values(&mut transaction, parameters).await?;
+            let is_full = transaction.queue.push(statement, values, self.event)?;
+            if is_full { transaction.run_queue().await } else { Ok(()) }
+        })
+        .await
+    }
+
     async fn run(&self, statement: &str, parameters: Parameters) -> Result<SqlOutput> {
         blame::store_call(async {
             let mut transaction = self.tx.get().await?;
-            let allows_sortable =
-                async { Ok(self.sorts_timestamps || transaction.allows_sortable_timestamps().await?) };
-            let values = parameters.into_values(allows_sortable).await?;
+            let values = self.values(&mut transaction, parameters).await?;
             transaction.run_sql(statement, &values).await
         })
         .await
     }
 
-    /// Lets the user's code use the transaction, for at most the store's `sql_timeout`.
+    async fn values(&self, transaction: &mut Boxed, parameters: Parameters) -> Result<Vec<Value>> {
+        let allows_sortable =
+            async { Ok(self.sorts_timestamps || transaction.allows_sortable_timestamps().await?) };
+        parameters.into_values(allows_sortable).await
+    }
+
+    /// Lets the user's code use the transaction, for at most the store's `sql_timeout`. What it queues runs within that time.
     pub(crate) async fn run_user_code<T, F>(
         core: &Core,
         tx: &Tx,
@@ -81,7 +117,26 @@ impl Sql {
     where
         F: Future<Output = Result<T, BoxError>>,
     {
-        let sql = Self { tx: tx.clone(), sorts_timestamps: core.sorts_timestamps };
+        let with_queue = |sql| async move {
+            let result = code(sql).await?;
+            drop(blame::store_call(tx.get()).await?);
+            Ok(result)
+        };
+        Self::run_handler(core, tx, what, None, with_queue).await
+    }
+
+    /// As [`run_user_code`](Self::run_user_code), but what the code queues stays queued, as the work of this `event`.
+    pub(crate) async fn run_handler<T, F>(
+        core: &Core,
+        tx: &Tx,
+        what: impl fmt::Display + Copy,
+        event: Option<u64>,
+        code: impl FnOnce(Self) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<T, BoxError>>,
+    {
+        let sql = Self { tx: tx.clone(), sorts_timestamps: core.sorts_timestamps, event };
         user_code::handle(what, Some(core.config.sql_timeout), async { code(sql).await }).await
     }
 }
@@ -101,6 +156,7 @@ impl Store {
     ) -> Result<Vec<T>> {
         let parameters = checked(statement, parameters)?;
         let output = blame::store_call(async {
+            fate::wait_for_followed_appends().await;
             let backend = self.core().backend()?;
             let allows_sortable =
                 async { Ok(self.core().sorts_timestamps || backend.allows_sortable_timestamps().await?) };

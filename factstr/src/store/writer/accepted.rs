@@ -1,11 +1,11 @@
 //! The appends of a group that have passed so far, against which the later ones are checked.
 
+use super::pending::PendingAppend;
 use crate::{
     EventRecord,
-    backend::IndexRow,
     error::Result,
     log::{KeyIndex, Matcher},
-    store::{PreparedAppend, settings::Settings},
+    store::{fate::Fate, index_rows::IndexRows, settings::Settings},
 };
 
 pub(super) struct AcceptedAppends<'a> {
@@ -13,13 +13,22 @@ pub(super) struct AcceptedAppends<'a> {
     /// The sequence number that the group follows.
     head_before: u64,
     records: Vec<EventRecord>,
-    rows: Vec<IndexRow>,
+    rows: IndexRows,
     index: KeyIndex,
+    /// Each append, with the sequence number of its last record.
+    ends: Vec<(Fate, u64)>,
 }
 
 impl<'a> AcceptedAppends<'a> {
     pub(super) fn new(settings: &'a Settings, head_before: u64) -> Self {
-        Self { settings, head_before, records: Vec::new(), rows: Vec::new(), index: KeyIndex::default() }
+        Self {
+            settings,
+            head_before,
+            records: Vec::new(),
+            rows: IndexRows::default(),
+            index: KeyIndex::default(),
+            ends: Vec::new(),
+        }
     }
 
     /// The last sequence number that has been given out.
@@ -28,12 +37,15 @@ impl<'a> AcceptedAppends<'a> {
     }
 
     /// Adds the whole append, or after an error nothing.
-    pub(super) fn push(&mut self, append: &PreparedAppend) -> Result<()> {
-        let records = append.numbered_after(self.head());
-        let rows =
-            records.iter().map(|record| self.settings.index_rows(record)).collect::<Result<Vec<_>>>()?;
-        self.rows.extend(rows.into_iter().flatten());
+    pub(super) fn push(&mut self, pending: &PendingAppend) -> Result<()> {
+        let records = pending.append.numbered_after(self.head());
+        let mut rows = IndexRows::default();
+        for record in &records {
+            rows.add_event(record, self.settings.field_names(), self.settings.type_tags.is_some())?;
+        }
+        self.rows.append(rows);
         self.records.extend(records);
+        self.ends.push((pending.fate.clone(), self.head()));
         Ok(())
     }
 
@@ -41,9 +53,16 @@ impl<'a> AcceptedAppends<'a> {
         Ok(self.index.last_match(&self.records, matcher)?.cloned())
     }
 
-    pub(super) fn into_parts(mut self) -> (Vec<EventRecord>, Vec<IndexRow>) {
-        // In key order, a large commit touches each page of the index once.
-        self.rows.sort_unstable();
+    /// Whether the `earlier` append is among these, and no match comes after it.
+    pub(super) fn ends_with(&mut self, earlier: &Fate, matcher: &Matcher) -> Result<bool> {
+        let Some(&(_, end)) = self.ends.iter().rfind(|(fate, _)| fate.is_same(earlier)) else {
+            return Ok(false);
+        };
+        let is_last = end == self.head();
+        Ok(is_last || self.last_match(matcher)?.is_none_or(|last| last.sequence_number <= end))
+    }
+
+    pub(super) fn into_parts(self) -> (Vec<EventRecord>, IndexRows) {
         (self.records, self.rows)
     }
 }

@@ -2,7 +2,11 @@
 
 use tracing::Instrument;
 
-use super::{lock_wait::LockWait, locked, pending::PendingAppend};
+use super::{
+    lock_wait::LockWait,
+    locked,
+    pending::{Appended, PendingAppend},
+};
 use crate::{
     error::{Error, ErrorKind},
     platform::Instant,
@@ -33,7 +37,11 @@ pub(super) async fn write(core: &Core, group: Vec<PendingAppend>, mut held: Opti
             };
             match locked::write(core, tx, &mut group).await {
                 Ok(results) => {
-                    group.into_iter().zip(results).for_each(|(pending, result)| pending.answer(core, result))
+                    let has_grown = results.iter().any(|result| matches!(result, Ok(Appended::Stored(_))));
+                    group.into_iter().zip(results).for_each(|(pending, result)| pending.answer(core, result));
+                    if has_grown {
+                        core.backend.announce();
+                    }
                 }
                 Err(error) if retry::pause_if_overtaken(&core.config, &error, first_call(&group)).await => {
                     stack.push((group, attempt))

@@ -24,6 +24,7 @@ pub(super) async fn write(
     if !core.backend.prefers_guarded_appends() || !core.participants.read().is_empty() {
         return group;
     }
+    group.iter_mut().for_each(PendingAppend::settle_conditions);
     let Some((request, count)) = request_for(core, &group, wait) else { return group };
     let span = tracing::debug_span!("commit", appends = count);
     match core.backend.append_guarded(&request).instrument(span).await {
@@ -38,6 +39,9 @@ pub(super) async fn write(
                 let records = pending.append.numbered_after(head);
                 head += records.len() as u64;
                 pending.answer(core, Ok(Appended::Stored(records)));
+            }
+            if outcome.needs_announcing {
+                core.backend.announce();
             }
             return rest.collect();
         }
@@ -63,23 +67,28 @@ fn request_for(core: &Core, group: &[PendingAppend], wait: &mut LockWait) -> Opt
     let mut accepted = AcceptedAppends::new(&settings, 0);
     let mut guards = Vec::new();
     let mut count = 0;
-    for PendingAppend { append, .. } in group {
+    for pending in group {
+        let append = &pending.append;
         let records_before = accepted.head();
         let Some(requirements) = requirements(append, &settings, &mut accepted) else { break };
         // The catalog known here may be out of date, so a refusal is left to the locked path.
         let refused = rules
             .as_ref()
             .is_some_and(|rules| append.records.iter().any(|record| rules.check(record).is_err()));
-        if refused || accepted.push(append).is_err() {
+        if refused || accepted.push(pending).is_err() {
             break;
         }
         guards.extend(requirements.into_iter().map(|requirement| Guard { records_before, requirement }));
         count += 1;
     }
     let (records, rows) = accepted.into_parts();
+    // Only a transaction can change the settings.
+    if count == 0 || rows.changed_settings(&settings).is_some() {
+        return None;
+    }
     let waited = wait.waited(super::group::first_call(group));
-    (count > 0)
-        .then(|| (GuardedGroup { settings: settings.text.clone(), records, rows, guards, waited }, count))
+    let rows = rows.into_sorted();
+    Some((GuardedGroup { settings: settings.text.clone(), records, rows, guards, waited }, count))
 }
 
 fn requirements(
@@ -90,9 +99,18 @@ fn requirements(
     if append.sql.is_some() || append.ids_may_repeat {
         return None;
     }
-    let conditions = append.conditions.iter().map(|condition| (&*condition.matcher, condition.known_until));
-    let checks: Vec<(&Matcher, Option<Cursor>)> =
-        conditions.chain(append.repeat_of.as_deref().map(|key| (key, Some(Cursor::BEGINNING)))).collect();
+    let mut checks: Vec<(&Matcher, Option<Cursor>)> = Vec::new();
+    for condition in &append.conditions {
+        let Some(fate) = &condition.follows else {
+            checks.push((&condition.matcher, condition.known_until));
+            continue;
+        };
+        // This needs no guard. Those of that append cover the log, and a backend stores nothing after one that fails.
+        if !earlier.ends_with(fate, &condition.matcher).ok()? {
+            return None;
+        }
+    }
+    checks.extend(append.repeat_of.as_deref().map(|key| (key, Some(Cursor::BEGINNING))));
     let mut requirements = Vec::new();
     for (matcher, known_until) in checks {
         let known_until = known_until?;
@@ -103,7 +121,7 @@ fn requirements(
         if sequence_number > 0 {
             requirements.push(Requirement::Holds(known_until));
         }
-        match matcher.index_lookup(|field| settings.is_complete(field)).keys {
+        match settings.index_lookup(matcher).keys {
             Some(keys) => requirements
                 .extend(keys.into_iter().map(|key| Requirement::KeyUnusedAfter { key, sequence_number })),
             None => requirements.push(Requirement::NothingAfter(sequence_number)),

@@ -13,9 +13,10 @@ use crate::{
     error::{ErrorKind, Result},
     platform,
     store::{
-        Core, PreparedAppend,
+        Condition, Core, PreparedAppend,
         catalog::Rules,
         entries::Space,
+        fate::Outcome,
         paged_read::{self, PagedRead},
         read::find_records,
         source::Source,
@@ -28,6 +29,7 @@ const WRITER: Space = Space("writer");
 
 /// One result for each append, all durable; or an error, after which none of them counts.
 pub(super) async fn write(core: &Core, tx: Tx, group: &mut [PendingAppend]) -> Result<Vec<Result<Appended>>> {
+    group.iter_mut().for_each(PendingAppend::settle_conditions);
     let work = store(core, &tx, group).await;
     let stored: Vec<bool> =
         work.iter().flatten().map(|result| matches!(result, Ok(Appended::Stored(_)))).collect();
@@ -69,7 +71,12 @@ async fn store(core: &Core, tx: &Tx, group: &[PendingAppend]) -> Result<Vec<Resu
         }
         return Ok(results);
     }
-    tx.get().await?.insert(&records, &rows).await?;
+    if let Some(settings) = rows.changed_settings(&last.settings) {
+        tx.save_settings(&settings).await?;
+        // The next guarded append can then succeed. Should this commit fail, that append finds the settings changed.
+        core.settings.update(settings.to_text()?)?;
+    }
+    tx.get().await?.insert(&records, &rows.into_sorted()).await?;
     let participants = core.participants.read().clone();
     for participant in participants {
         participant.apply(core, tx, &records).await?;
@@ -81,12 +88,17 @@ async fn store(core: &Core, tx: &Tx, group: &[PendingAppend]) -> Result<Vec<Resu
     Ok(results)
 }
 
-/// What must be looked up for an append: its idempotency key, then each condition.
+/// What must be looked up for an append: its idempotency key, then each condition on the log.
 fn reads_for(append: &PreparedAppend) -> Vec<PagedRead> {
-    let conditions = append.conditions.iter().map(|condition| {
+    let conditions = conditions_on_the_log(append).map(|(_, condition)| {
         PagedRead::from(condition.matcher.clone(), condition.known_until.unwrap_or_default())
     });
     append.repeat_of.iter().map(|key| PagedRead::forwards(key.clone(), 0)).chain(conditions).collect()
+}
+
+/// The conditions that do not follow an unanswered append, with their indexes.
+fn conditions_on_the_log(append: &PreparedAppend) -> impl Iterator<Item = (usize, &Condition)> {
+    append.conditions.iter().enumerate().filter(|(_, condition)| condition.follows.is_none())
 }
 
 /// Checks the appends of a group in order, each against the log and against those before it.
@@ -108,7 +120,7 @@ impl GroupCheck<'_> {
     ) -> Result<Appended> {
         let append = &pending.append;
         let earlier_commit = append.repeat_of.as_ref().and_then(|key| Some((key, found.next()?)));
-        let versions: Vec<Found> = found.take(append.conditions.len()).collect();
+        let versions: Vec<Found> = found.take(conditions_on_the_log(append).count()).collect();
 
         if let Some(head) = self.stored_after(append).filter(|_| pending.in_doubt) {
             return Ok(Appended::Stored(append.numbered_after(head)));
@@ -122,10 +134,11 @@ impl GroupCheck<'_> {
         {
             return Ok(Appended::Repeats(Box::new(first)));
         }
+        self.check_appends_ahead(pending)?;
         if let Some(rules) = self.rules.filter(|_| !append.is_history) {
             append.records.iter().try_for_each(|record| rules.check(record))?;
         }
-        for (index, (condition, stored)) in append.conditions.iter().zip(versions).enumerate() {
+        for ((index, condition), stored) in conditions_on_the_log(append).zip(versions) {
             let newest = self
                 .accepted
                 .last_match(&condition.matcher)?
@@ -145,8 +158,27 @@ impl GroupCheck<'_> {
         if append.ids_may_repeat {
             self.take_ids(&records)?;
         }
-        self.accepted.push(append)?;
+        self.accepted.push(pending)?;
         Ok(Appended::Stored(records))
+    }
+
+    /// Checks the conditions that follow another append, which must have passed in this group.
+    fn check_appends_ahead(&mut self, pending: &PendingAppend) -> Result<()> {
+        for condition in &pending.append.conditions {
+            let Some(earlier) = &condition.follows else { continue };
+            // The request that held both of them may still arrive.
+            if pending.in_doubt && earlier.known() == Some(Outcome::Unknown) {
+                return Err(
+                    pending.outcome_unknown(ErrorKind::Unavailable.error("the commit before it is in doubt"))
+                );
+            }
+            if !self.accepted.ends_with(earlier, &condition.matcher)? {
+                return Err(
+                    ErrorKind::Conflict.error("the state that the command was decided on did not come about")
+                );
+            }
+        }
+        Ok(())
     }
 
     /// The head that the append followed, if the log holds it.

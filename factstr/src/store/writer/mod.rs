@@ -23,7 +23,7 @@ use queue::{Ending, Job, Message, Queue, QueueEntry};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use super::{Core, PreparedAppend, tx::Tx};
+use super::{Core, PreparedAppend, fate::Fate, tx::Tx};
 use crate::{
     EventRecord,
     backend::async_trait,
@@ -53,6 +53,19 @@ pub(crate) struct HeldLock {
     append: oneshot::Sender<PendingAppend>,
 }
 
+/// An append that has been handed to the writer. Dropping this withdraws it, unless the writer has begun on it.
+pub(crate) struct Submitted<'a> {
+    pub(crate) fate: Fate,
+    answer: oneshot::Receiver<Result<Appended>>,
+    _entry: Option<QueueEntry<'a>>,
+}
+
+impl Submitted<'_> {
+    pub(super) async fn answer(mut self) -> Result<Appended> {
+        (&mut self.answer).await.unwrap_or_else(|_| Err(unanswered()))
+    }
+}
+
 impl Writer {
     pub(super) fn start(core: Arc<Core>) -> Result<Self> {
         let queue = Arc::new(Queue::default());
@@ -60,21 +73,22 @@ impl Writer {
         Ok(Self { core, queue, stopped })
     }
 
-    pub(super) async fn append(
+    pub(super) fn submit(
         &self,
         prepared: PreparedAppend,
         held_lock: Option<HeldLock>,
-    ) -> Result<Appended> {
+    ) -> Result<Submitted<'_>> {
         let (pending, answer) = PendingAppend::new(prepared);
+        let fate = pending.fate.clone();
         // If the writer has stopped holding the lock, the append comes back and is queued as usual.
         let to_queue = match held_lock {
             Some(held_lock) => held_lock.append.send(pending).err(),
             None => Some(pending),
         };
-        let _entry = to_queue
+        let entry = to_queue
             .map(|pending| self.queue.push(Message::Append(pending), Priority::Normal))
             .transpose()?;
-        answer.await.unwrap_or_else(|_| Err(unanswered()))
+        Ok(Submitted { fate, answer, _entry: entry })
     }
 
     /// Runs work in a transaction under the write lock.

@@ -5,7 +5,11 @@ use tokio::sync::oneshot;
 use crate::{
     EventRecord,
     error::{Error, ErrorKind, Result},
-    store::{Core, PreparedAppend, hooks},
+    store::{
+        Condition, Core, PreparedAppend,
+        fate::{Fate, FateSetter, Outcome},
+        hooks,
+    },
 };
 
 pub(in crate::store) enum Appended {
@@ -18,13 +22,21 @@ pub(super) struct PendingAppend {
     pub(super) append: PreparedAppend,
     /// An attempt to commit it got no answer, so it may be in the log.
     pub(super) in_doubt: bool,
+    pub(super) fate: Fate,
+    fate_setter: FateSetter,
     reply: oneshot::Sender<Result<Appended>>,
 }
 
 impl PendingAppend {
     pub(super) fn new(append: PreparedAppend) -> (Self, oneshot::Receiver<Result<Appended>>) {
         let (reply, answer) = oneshot::channel();
-        (Self { append, in_doubt: false, reply }, answer)
+        let (fate_setter, fate) = Fate::new();
+        (Self { append, in_doubt: false, fate, fate_setter, reply }, answer)
+    }
+
+    /// Brings the conditions up to date with the appends that have been answered.
+    pub(super) fn settle_conditions(&mut self) {
+        self.append.conditions.iter_mut().for_each(Condition::settle);
     }
 
     /// The user's SQL can fail a transaction in ways that no savepoint contains, so it never shares one.
@@ -41,24 +53,40 @@ impl PendingAppend {
     pub(super) fn answer(self, core: &Core, result: Result<Appended>) {
         if let Ok(Appended::Stored(records)) = &result {
             records.last().into_iter().for_each(|last| core.growth.saw_head(last.cursor()));
-            core.backend.announce();
             hooks::after_commit(core, records);
         }
+        self.send(result);
+    }
+
+    fn send(self, result: Result<Appended>) {
+        self.fate_setter.set(match &result {
+            Ok(Appended::Stored(records)) => {
+                records.last().map_or(Outcome::Refused, |last| Outcome::Stored {
+                    head_before: last.sequence_number - records.len() as u64,
+                    end: last.cursor(),
+                })
+            }
+            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => Outcome::Unknown,
+            _ => Outcome::Refused,
+        });
         _ = self.reply.send(result);
+    }
+
+    /// The error for an append that is in doubt, when `cause` keeps the store from finding out.
+    pub(super) fn outcome_unknown(&self, cause: Error) -> Error {
+        let id = self.append.records.first().map(|record| record.event_id).unwrap_or_default();
+        cause.with_kind(ErrorKind::OutcomeUnknown).context(format_args!(
+            "outcome unknown: the commit that starts with event id {id} may or may not be stored"
+        ))
     }
 
     /// Gives up after a failure that says nothing about earlier attempts.
     pub(super) fn abandon(self, error: Error) {
         let error = match (self.in_doubt, error.kind()) {
-            (true, _) => {
-                let id = self.append.records.first().map(|record| record.event_id).unwrap_or_default();
-                error.with_kind(ErrorKind::OutcomeUnknown).context(format_args!(
-                    "outcome unknown: the commit that starts with event id {id} may or may not be stored"
-                ))
-            }
+            (true, _) => self.outcome_unknown(error),
             (false, ErrorKind::OutcomeUnknown) => error.with_kind(ErrorKind::Unavailable),
             (false, _) => error,
         };
-        _ = self.reply.send(Err(error));
+        self.send(Err(error));
     }
 }

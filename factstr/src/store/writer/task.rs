@@ -37,7 +37,7 @@ pub(super) fn start(core: Arc<Core>, queue: Arc<Queue>) -> Result<CancellationTo
     let task = WriterTask { core, queue, must_not_block, _signal_when_stopped: stopped.clone().drop_guard() };
     let running = id.mark(Role::Writer, task.run());
     if needs_own_thread {
-        platform::spawn_on_own_thread(running)?;
+        platform::spawn_on_own_thread("factstr-writer", running)?;
     } else {
         platform::spawn(if must_not_block { Executor::Io } else { Executor::Blocking }, running);
     }

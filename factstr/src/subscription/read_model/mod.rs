@@ -153,12 +153,13 @@ impl<M: ReadModel> Background<M> {
             let started = Instant::now();
             let mut handled = 0;
             while let Some(commit) = feed::first_commit(&records[handled..]) {
-                tables.apply(&core, &tx, commit, &current).await?;
+                tables.handle(&core, &tx, commit, &current).await?;
                 handled += commit.len();
                 if handled >= size || started.elapsed() >= BATCH_TIME {
                     break;
                 }
             }
+            tables.run_queued(&core, &tx, &current).await?;
             Ok(cursor_after(&records, handled, end))
         };
         delivery.lease.commit(Purpose::Handler, work, Checkpoint::succeed).await

@@ -102,7 +102,20 @@ impl<M: ReadModel> Tables<M> {
         Ok(())
     }
 
+    /// Calls the handlers, and runs the statements that they queue.
     pub(super) async fn apply(
+        &self,
+        core: &Core,
+        tx: &Tx,
+        records: &[EventRecord],
+        current: &CurrentEvent,
+    ) -> Result<()> {
+        self.handle(core, tx, records, current).await?;
+        self.run_queued(core, tx, current).await
+    }
+
+    /// Calls the handlers. [`run_queued`](Self::run_queued) must follow the last of these calls.
+    pub(super) async fn handle(
         &self,
         core: &Core,
         tx: &Tx,
@@ -111,18 +124,25 @@ impl<M: ReadModel> Tables<M> {
     ) -> Result<()> {
         for record in records {
             current.0.store(record.sequence_number, Ordering::Relaxed);
-            let handler = Sql::run_user_code(core, tx, "its handler", |sql| async move {
-                self.model.handle(record, &sql).await
-            });
-            self.drain.limit(handler).await.map_err(|error| {
-                error.context(format_args!(
-                    "the read model {:?} at event {}",
-                    M::TYPE.name,
-                    record.sequence_number
-                ))
-            })?;
+            let handler =
+                Sql::run_handler(core, tx, "its handler", Some(record.sequence_number), |sql| async move {
+                    self.model.handle(record, &sql).await
+                });
+            self.drain.limit(handler).await.map_err(|error| Self::name_event(error, tx, current))?;
         }
         Ok(())
+    }
+
+    pub(super) async fn run_queued(&self, core: &Core, tx: &Tx, current: &CurrentEvent) -> Result<()> {
+        let statements = Sql::run_user_code(core, tx, "its queued SQL", |_| async { Ok(()) });
+        self.drain.limit(statements).await.map_err(|error| Self::name_event(error, tx, current))
+    }
+
+    /// A queued statement fails while a later event is being handled, so this goes back to the statement's own event.
+    fn name_event(error: Error, tx: &Tx, current: &CurrentEvent) -> Error {
+        let (error, event) = tx.failed_event().unwrap_or((error, current.0.load(Ordering::Relaxed)));
+        current.0.store(event, Ordering::Relaxed);
+        error.context(format_args!("the read model {:?} at event {event}", M::TYPE.name))
     }
 
     /// Applies a dead letter's event and removes the letter, so that the event counts once whoever else tries it.

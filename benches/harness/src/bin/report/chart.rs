@@ -1,6 +1,17 @@
 //! The shared workloads as an SVG: a panel of bars for each workload and store.
 
-use crate::medians::{Medians, STORES, WORKLOADS, show};
+use crate::medians::{Medians, STORES, show};
+
+/// The workloads that run on both stores.
+const WORKLOADS: [&str; 7] = [
+    "command-cold-1",
+    "command-cold-32",
+    "command-warm-1",
+    "command-warm-32",
+    "command-hot-32",
+    "bulk",
+    "replay",
+];
 
 const PANEL_WIDTH: usize = 400;
 const PANEL_HEIGHT: usize = 118;

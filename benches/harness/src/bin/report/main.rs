@@ -3,18 +3,14 @@
 mod chart;
 mod medians;
 mod tables;
-mod targets;
 
 use bench_harness::Result;
-use medians::{Medians, STORES, WORKLOADS};
+use medians::{Medians, STORES, workloads};
 
 fn main() -> Result<()> {
     let medians = Medians::read(std::io::stdin().lines())?;
     match std::env::args().nth(1).as_deref() {
-        Some("tables") => {
-            tables::print(&medians);
-            targets::print(&medians);
-        }
+        Some("tables") => tables::print(&medians),
         Some("json") => print_json(&medians),
         Some("chart") => println!("{}", chart::svg(&medians)),
         _ => return Err("usage: report tables|json|chart".into()),
@@ -25,7 +21,7 @@ fn main() -> Result<()> {
 fn print_json(medians: &Medians) {
     for (store, systems) in STORES {
         for (system, workload) in
-            systems.iter().flat_map(|system| WORKLOADS.map(|workload| (system, workload)))
+            systems.iter().flat_map(|system| workloads().map(move |workload| (system, workload)))
         {
             if let Some(rate) = medians.rate(store, system, workload) {
                 let rate = (rate * 100.0).round() / 100.0;

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use bench_harness::{Figure, Result, percentile};
+use bench_harness::{Figure, Result, percentile, writers::Commands};
 
-/// The workloads that all systems share.
-pub const WORKLOADS: [&str; 6] =
-    ["command-cold-1", "command-cold-32", "command-warm-1", "command-warm-32", "bulk", "replay"];
+/// The workloads that the systems share.
+pub fn workloads() -> impl Iterator<Item = &'static str> {
+    Commands::ALL.into_iter().map(|(name, _)| name).chain(["bulk", "replay"])
+}
 
 /// Each store, with its systems.
 pub const STORES: [(&str, &[&str]); 2] = [

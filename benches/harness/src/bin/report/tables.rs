@@ -2,13 +2,10 @@
 
 use bench_harness::percentile;
 
-use crate::medians::{Medians, STORES, WORKLOADS, show};
-
-const COMMANDS: [&str; 5] =
-    ["command-cold-1", "command-cold-32", "command-warm-1", "command-warm-32", "command-hot-32"];
+use crate::medians::{Medians, STORES, show, workloads};
 
 /// What only factstr runs: a label, the workload and the unit.
-const EXTRAS: [(&str, &str, &str); 17] = [
+const EXTRAS: [(&str, &str, &str); 24] = [
     ("Commands a second, 4 processes of 8 writers", "command-warm-4x8", "per_second"),
     ("Their p99, ms", "command-warm-4x8", "p99_ms"),
     ("Commit to subscriber in the same process, p50, ms", "delay-same-process", "p50_ms"),
@@ -17,7 +14,14 @@ const EXTRAS: [(&str, &str, &str); 17] = [
     ("Its p99", "delay-other-process", "p99_ms"),
     ("Cold load with snapshots, 1,000 events, ms", "snapshot-load-1k", "p50_ms"),
     ("The same, 100,000 events", "snapshot-load-100k", "p50_ms"),
-    ("Events a second into a SQL read model", "read-model", "per_second"),
+    ("Loads a second of a state with one event", "small-load-alone", "per_second"),
+    ("The same, beside 100,000 other events for its id", "small-load-beside-history", "per_second"),
+    ("Queries a second for that event", "small-query-alone", "per_second"),
+    ("The same, beside them", "small-query-beside-history", "per_second"),
+    ("Conditions a second that fail on it", "small-condition-alone", "per_second"),
+    ("The same, beside them", "small-condition-beside-history", "per_second"),
+    ("Events a second into a SQL read model, with `execute`", "read-model", "per_second"),
+    ("The same with `queue`", "read-model-queued", "per_second"),
     ("At 2 million events: `command-cold-1`", "2m-command-cold-1", "per_second"),
     ("`command-cold-32`", "2m-command-cold-32", "per_second"),
     ("`command-warm-1`", "2m-command-warm-1", "per_second"),
@@ -29,7 +33,7 @@ const EXTRAS: [(&str, &str, &str); 17] = [
 ];
 
 /// Prints the rows that have a figure.
-pub fn table(title: &str, columns: &[&str], rows: impl IntoIterator<Item = (String, Vec<Option<String>>)>) {
+fn table(title: &str, columns: &[&str], rows: impl IntoIterator<Item = (String, Vec<Option<String>>)>) {
     let rows: Vec<_> = rows.into_iter().filter(|(_, cells)| cells.iter().any(Option::is_some)).collect();
     if rows.is_empty() {
         return;
@@ -49,7 +53,7 @@ pub fn print(medians: &Medians) {
         let row = |label: &str, cell: &dyn Fn(&str) -> Option<String>| {
             (label.to_owned(), systems.iter().map(|system| cell(system)).collect())
         };
-        let rates = COMMANDS.iter().chain(&WORKLOADS[4..]).map(|workload| {
+        let rates = workloads().map(|workload| {
             row(workload, &|system| {
                 let failed = medians.get(store, system, workload, "failed").filter(|&failed| failed > 0.0);
                 let failed = failed.map(|failed| format!(" ({} failed)", show(failed))).unwrap_or_default();
@@ -59,7 +63,7 @@ pub fn print(medians: &Medians) {
         let size =
             row("Bytes per event", &|system| medians.get(store, system, "bulk", "bytes_per_event").map(show));
         table(&format!("{store}, per second"), systems, rates.chain([size]));
-        let latencies = COMMANDS.map(|workload| {
+        let latencies = workloads().map(|workload| {
             row(workload, &|system| {
                 let time = |unit| medians.get(store, system, workload, unit).map(show);
                 Some(format!("{} / {}", time("p50_ms")?, time("p99_ms")?))
@@ -74,7 +78,9 @@ pub fn print(medians: &Medians) {
             stores.map(|store| medians.get(store, "factstr", workload, unit).map(show)).to_vec(),
         )
     });
-    table("factstr alone", &stores, extras);
+    let by_hand = stores.map(|store| medians.rate(store, "baseline", "read-model").map(show));
+    let by_hand = ("Events a second into those tables with a hand-written loop".to_owned(), by_hand.to_vec());
+    table("factstr alone", &stores, extras.into_iter().chain([by_hand]));
     if let Some((usual, widest)) =
         percentile(&medians.spreads(), 0.5).zip(percentile(&medians.spreads(), 1.0))
     {

@@ -1,45 +1,8 @@
--- A factstr store on PostgreSQL 15 or later, format 1. Run it in one transaction.
-
-CREATE TABLE {schema}.factstr_store (
-    format   integer PRIMARY KEY,
-    settings text NOT NULL
-);
-
-CREATE TABLE {schema}.factstr_events (
-    sequence_number     bigint PRIMARY KEY,
-    commit_end          bigint NOT NULL,
-    occurred_second     bigint NOT NULL,
-    schema_version      bigint NOT NULL,
-    event_id            uuid NOT NULL UNIQUE,
-    occurred_nanosecond integer NOT NULL,
-    event_type          text NOT NULL,
-    idempotency_key     text,
-    metadata            text,
-    -- Not jsonb, which rewrites numbers and refuses NUL.
-    payload             text NOT NULL
-);
-
-CREATE TABLE {schema}.factstr_index (
-    key             bigint NOT NULL,
-    sequence_number bigint NOT NULL,
-    PRIMARY KEY (key, sequence_number)
-);
-
-CREATE TABLE {schema}.factstr_entries (
-    space text COLLATE "C" NOT NULL,
-    key   text COLLATE "C" NOT NULL,
-    value text NOT NULL,
-    PRIMARY KEY (space, key)
-);
-
-INSERT INTO {schema}.factstr_store (format, settings) VALUES (1, '');
-INSERT INTO {schema}.factstr_entries (space, key, value) VALUES ('sql', 'timestamps', '"sortable"');
-
 -- Takes a lock until the transaction ends: subject 0 is the write lock, any other an entry's.
 --
 -- idle_in_transaction_session_timeout ends a holder that stalls between statements, but not one that
 -- stalls half way through sending or receiving a statement. A waiter ends that one.
-CREATE FUNCTION {schema}.factstr_lock(subject integer, wait_ms integer, stall_ms integer) RETURNS void
+CREATE OR REPLACE FUNCTION {schema}.factstr_lock(subject integer, wait_ms integer, stall_ms integer) RETURNS void
 LANGUAGE plpgsql SET search_path = {schema}, pg_temp SET lock_timeout = 0 AS $$
 DECLARE
     store    oid := 'factstr_store'::regclass;
@@ -76,65 +39,101 @@ BEGIN
     END LOOP;
 END $$;
 
--- The two functions below pin their plans to the primary keys. A plan made while the tables were
--- empty would otherwise go on scanning them as they grow, until someone ran ANALYZE.
+-- The statements below must keep to the primary keys. A plan that was made while the tables were empty would otherwise
+-- go on scanning them as they grow, until someone ran ANALYZE. So they run with these settings, which takes time if it is
+-- done for each call. A connection that does not lead through a pooler therefore pins its plans for the whole session.
+CREATE OR REPLACE FUNCTION {schema}.factstr_pin_plans(is_local boolean) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF current_setting('factstr.plans', true) IS DISTINCT FROM 'pinned' THEN
+        PERFORM set_config('plan_cache_mode', 'force_generic_plan', is_local), set_config('enable_seqscan', 'off', is_local),
+                set_config('enable_bitmapscan', 'off', is_local), set_config('enable_memoize', 'off', is_local),
+                set_config('jit', 'off', is_local), set_config('factstr.plans', 'pinned', is_local);
+    END IF;
+END $$;
+
+-- For each guard that is not met, in their order, how many records come before its append. A guard has a key that must be
+-- unused after its number, or the id of the event at its number, or neither if the log must end there. The planner copies
+-- this query into the one that calls it.
+CREATE OR REPLACE FUNCTION {schema}.factstr_unmet_guards(befores bigint[], numbers bigint[], keys bigint[], ids uuid[], head bigint)
+RETURNS SETOF bigint
+LANGUAGE sql STABLE AS {quote}
+    SELECT g.before FROM (SELECT unnest(befores), unnest(numbers), unnest(keys), unnest(ids)) AS g(before, number, key, id)
+    WHERE CASE
+        WHEN g.key IS NOT NULL THEN
+            (SELECT true FROM {schema}.factstr_index i WHERE i.key = g.key AND i.sequence_number > g.number LIMIT 1)
+        WHEN g.id IS NOT NULL THEN
+            g.id IS DISTINCT FROM (SELECT e.event_id FROM {schema}.factstr_events e WHERE e.sequence_number = g.number)
+        ELSE head > g.number
+    END
+{quote};
 
 -- A group of appends in one round trip: stores the records before the first guard that is not met. The records
--- are numbered from 1. It returns the head that they follow, and how many it stored.
-CREATE FUNCTION {schema}.factstr_append(
+-- are numbered from 1. It returns the head that they follow, and how many it stored. If `wait_ms` is negative and
+-- the lock is taken, it returns null at once.
+CREATE OR REPLACE FUNCTION {schema}.factstr_append(
     wait_ms integer, stall_ms integer, known_settings text,
     guard_before bigint[], guard_number bigint[], guard_key bigint[], guard_id uuid[],
     ends bigint[], seconds bigint[], versions bigint[], ids uuid[], nanoseconds integer[],
     types text[], idempotency_keys text[], metadatas text[], payloads text[],
     row_keys bigint[], row_numbers bigint[]
 ) RETURNS bigint[]
-LANGUAGE plpgsql SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
-SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+LANGUAGE plpgsql AS {quote}
 DECLARE
-    head   bigint;
-    stored bigint;
+    head    bigint;
+    head_id uuid;
+    stored  bigint;
+    -- A function is called more quickly in an assignment than with PERFORM.
+    ignored text;
 BEGIN
     -- At a stricter level the snapshot would be older than the lock.
     IF current_setting('transaction_isolation') <> 'read committed' THEN
         RETURN '{0,0}';
     END IF;
-    IF current_setting('synchronous_commit') = 'off'
-       OR NOT pg_try_advisory_xact_lock('factstr_store'::regclass::oid::integer, 0) THEN
-        PERFORM factstr_lock(0, wait_ms, stall_ms);
+    IF current_setting('synchronous_commit') = 'off' THEN
+        ignored := set_config('synchronous_commit', 'on', true);
     END IF;
+    IF NOT pg_try_advisory_xact_lock({store_table}::regclass::oid::integer, 0) THEN
+        IF wait_ms < 0 THEN
+            RETURN NULL;
+        END IF;
+        ignored := {schema}.factstr_lock(0, wait_ms, stall_ms);
+    END IF;
+    ignored := {schema}.factstr_pin_plans(true);
 
-    SELECT coalesce((SELECT sequence_number FROM factstr_events ORDER BY 1 DESC LIMIT 1), 0) INTO head
-    FROM factstr_store WHERE settings = known_settings;
+    PERFORM FROM {schema}.factstr_store WHERE settings = known_settings;
     IF NOT FOUND THEN
         RETURN '{0,0}';
     END IF;
+    SELECT sequence_number, event_id INTO head, head_id FROM {schema}.factstr_events ORDER BY 1 DESC LIMIT 1;
+    head := coalesce(head, 0);
 
-    -- The guards come in the order of their appends.
-    SELECT g.before INTO stored
-    FROM (SELECT unnest(guard_before), unnest(guard_number), unnest(guard_key), unnest(guard_id))
-        AS g(before, number, key, id)
-    WHERE CASE
-        WHEN g.key IS NOT NULL THEN
-            (SELECT true FROM factstr_index i WHERE i.key = g.key AND i.sequence_number > g.number LIMIT 1)
-        WHEN g.id IS NOT NULL THEN
-            g.id IS DISTINCT FROM (SELECT e.event_id FROM factstr_events e WHERE e.sequence_number = g.number)
-        ELSE head > g.number
-    END;
+    -- Guards that were all made at this very head are met.
+    IF head <> ANY(guard_number) OR head_id <> ANY(guard_id) THEN
+        SELECT * INTO stored FROM {schema}.factstr_unmet_guards(guard_before, guard_number, guard_key, guard_id, head);
+    END IF;
     stored := coalesce(stored, cardinality(ids));
 
-    INSERT INTO factstr_events
-    SELECT generate_series(head + 1, head + stored), head + unnest(ends), unnest(seconds), unnest(versions),
-           unnest(ids), unnest(nanoseconds), unnest(types), unnest(idempotency_keys), unnest(metadatas), unnest(payloads)
-    LIMIT stored;
-    INSERT INTO factstr_index
+    -- The statement for one record is much quicker to start.
+    IF stored = 1 THEN
+        INSERT INTO {schema}.factstr_events
+        VALUES (head + 1, head + ends[1], seconds[1], versions[1], ids[1], nanoseconds[1], types[1], idempotency_keys[1],
+                metadatas[1], payloads[1]);
+    ELSE
+        INSERT INTO {schema}.factstr_events
+        SELECT generate_series(head + 1, head + stored), head + unnest(ends), unnest(seconds), unnest(versions),
+               unnest(ids), unnest(nanoseconds), unnest(types), unnest(idempotency_keys), unnest(metadatas), unnest(payloads)
+        LIMIT stored;
+    END IF;
+    INSERT INTO {schema}.factstr_index
     SELECT r.key, head + r.number FROM (SELECT unnest(row_keys), unnest(row_numbers)) AS r(key, number)
     WHERE r.number <= stored;
     RETURN ARRAY[head, stored];
-END $$;
+END {quote};
 
 -- One page for each scan, from one snapshot. Scan 0 is the head, with the settings as its payload.
 -- An index row whose event is missing gives a row of nulls, which the client reports.
-CREATE FUNCTION {schema}.factstr_read(
+CREATE OR REPLACE FUNCTION {schema}.factstr_read(
     kinds integer[], afters bigint[], throughs bigint[], backwards boolean[], limits bigint[], max_bytes bigint[],
     with_payloads boolean[], firsts integer[], lasts integer[], keys bigint[], ids uuid[]
 ) RETURNS TABLE (
@@ -148,9 +147,7 @@ DECLARE
     whole_log CONSTANT integer := 0;
     by_keys   CONSTANT integer := 1;
     by_ids    CONSTANT integer := 2;
-    -- Loads are made of these two special cases, and one statement serves all the scans of each. The first gives
-    -- null for a payload beyond its share of `max_bytes`.
-    forwards_by_one_key CONSTANT integer := 3;
+    -- One statement serves all the scans of this special case, which confirm cursors.
     one_without_payload CONSTANT integer := 4;
 
     numbers bigint[];
@@ -164,18 +161,6 @@ BEGIN
     LEFT JOIN (SELECT e.sequence_number, e.event_id FROM factstr_events e ORDER BY 1 DESC LIMIT 1) last ON true;
     RETURN NEXT;
 
-    IF forwards_by_one_key = ANY(kinds) THEN
-        RETURN QUERY
-        SELECT s.at, i.sequence_number, e.commit_end, e.occurred_second, e.schema_version, e.event_id,
-               e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata,
-               CASE WHEN octet_length(e.payload) <= max_bytes[s.at] / limits[s.at] THEN e.payload END
-        FROM (SELECT unnest(array_positions(kinds, forwards_by_one_key))) AS s(at)
-        CROSS JOIN LATERAL (
-            SELECT i.sequence_number FROM factstr_index i
-            WHERE i.key = keys[firsts[s.at]] AND i.sequence_number > afters[s.at] AND i.sequence_number <= throughs[s.at]
-            ORDER BY 1 LIMIT limits[s.at]) i
-        LEFT JOIN LATERAL (SELECT * FROM factstr_events e WHERE e.sequence_number = i.sequence_number OFFSET 0) e ON true;
-    END IF;
     IF one_without_payload = ANY(kinds) THEN
         RETURN QUERY
         SELECT s.at, p.sequence_number, p.commit_end, p.occurred_second, p.schema_version, p.event_id,
@@ -230,4 +215,50 @@ BEGIN
         WHERE NOT with_payloads[s] OR coalesce(p.bytes_before, 0) < max_bytes[s]
         ORDER BY p.place;
     END LOOP;
+END $$;
+
+-- The quick form of factstr_read, which loads are made of. For each of `keys` it gives the first `most` events after the
+-- number at the same place in `afters`, and null for a payload over 4 KiB. The events with the numbers in `probes` come
+-- without payloads, and their places follow those of the keys. Place 0 is the head.
+--
+-- The planner copies this query into the one that calls it, and leaves out the parts for arguments that are null. The
+-- caller must have pinned its plans.
+CREATE OR REPLACE FUNCTION {schema}.factstr_load(keys bigint[], afters bigint[], probes bigint[], most integer)
+RETURNS TABLE (
+    scan integer, sequence_number bigint, commit_end bigint, occurred_second bigint, schema_version bigint,
+    event_id uuid, occurred_nanosecond integer, event_type text, idempotency_key text, metadata text, payload text
+)
+LANGUAGE sql STABLE AS {quote}
+    SELECT 0, last.sequence_number, NULL::bigint, NULL::bigint, NULL::bigint, last.event_id, NULL::integer, NULL, NULL, NULL,
+           s.settings
+    FROM {schema}.factstr_store s
+    LEFT JOIN (SELECT e.sequence_number, e.event_id FROM {schema}.factstr_events e ORDER BY 1 DESC LIMIT 1) last ON true
+    UNION ALL
+    SELECT k.at, i.sequence_number, e.commit_end, e.occurred_second, e.schema_version, e.event_id,
+           e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata,
+           CASE WHEN octet_length(e.payload) <= 4096 THEN e.payload END
+    FROM (SELECT generate_subscripts(keys, 1)) AS k(at)
+    CROSS JOIN LATERAL (
+        SELECT i.sequence_number FROM {schema}.factstr_index i
+        WHERE i.key = keys[k.at] AND i.sequence_number > afters[k.at] ORDER BY 1 LIMIT most) i
+    LEFT JOIN LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = i.sequence_number OFFSET 0) e ON true
+    WHERE keys IS NOT NULL
+    UNION ALL
+    SELECT coalesce(cardinality(keys), 0) + p.at, e.sequence_number, e.commit_end, e.occurred_second, e.schema_version,
+           e.event_id, e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata, ''
+    FROM (SELECT generate_subscripts(probes, 1)) AS p(at),
+         LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = probes[p.at] OFFSET 0) e
+    WHERE probes IS NOT NULL
+{quote};
+
+-- The same for a caller whose plans are not pinned.
+CREATE OR REPLACE FUNCTION {schema}.factstr_load_unpinned(keys bigint[], afters bigint[], probes bigint[], most integer)
+RETURNS TABLE (
+    scan integer, sequence_number bigint, commit_end bigint, occurred_second bigint, schema_version bigint,
+    event_id uuid, occurred_nanosecond integer, event_type text, idempotency_key text, metadata text, payload text
+)
+LANGUAGE plpgsql STABLE SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_memoize = off SET jit = off AS $$
+BEGIN
+    RETURN QUERY SELECT * FROM factstr_load(keys, afters, probes, most);
 END $$;
