@@ -72,10 +72,13 @@ impl Rows {
     fn new(query: EventQuery) -> Result<Self> {
         let matcher = Arc::new(query.matcher()?);
         let wanted = query.limit().unwrap_or(u64::MAX);
+        // A query for a value is usually for one entity, and a short page is quicker to read.
+        let is_for_values = query.filters().iter().any(|filter| filter.payload_predicates().is_some());
+        let expected = if is_for_values { wanted.min(Scan::SHORT_PAGE_RECORDS as u64) } else { wanted };
         let read = PagedRead::forwards(matcher.clone(), query.min_sequence_number().unwrap_or(0))
             .through(query.max_sequence_number().unwrap_or(u64::MAX))
             .backwards(query.is_backwards())
-            .expecting(wanted);
+            .expecting(expected);
         Ok(Self { query, matcher, reads: PagedReads::new(vec![read]), wanted })
     }
 

@@ -19,6 +19,7 @@ use crate::{
 
 /// A larger group waits for a commit of its own. Copying it would cost more than the flush that it saves.
 const LARGEST_SHARED_GROUP: usize = 128 << 10;
+const BYTES_BESIDE_PAYLOAD: usize = 100;
 /// The `wait_ms` that makes `factstr_append` return at once if the lock is taken.
 const NO_WAIT: i32 = -1;
 const ARGUMENTS: &str = "$1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18";
@@ -43,7 +44,11 @@ impl Appender {
     ) -> Result<GuardedOutcome> {
         let schema = &calls.schema;
         let wait_ms = calls.wait_ms(group.waited);
-        let size = group.records.iter().map(|record| record.payload.as_str().len() + 100).sum::<usize>();
+        let size = group
+            .records
+            .iter()
+            .map(|record| record.payload.as_str().len() + BYTES_BESIDE_PAYLOAD)
+            .sum::<usize>();
         let may_share = calls.abilities.shares_commits && size <= LARGEST_SHARED_GROUP;
         if calls.abilities.format == Format::Present {
             session.pin_plans(schema).await?;

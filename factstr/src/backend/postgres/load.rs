@@ -54,6 +54,7 @@ impl<'a> Load<'a> {
             if scans.iter().any(|scan| scan.needs_envelopes) { WHOLE_COLUMNS } else { BRIEF_COLUMNS };
         let function =
             if session.pin_plans(schema).await? { "factstr_load" } else { "factstr_load_unpinned" };
+        // For a constant NULL, the planner leaves that part of the function out.
         let keys = if self.keys.is_empty() { "NULL" } else { "$1" };
         let probes = if self.probes.is_empty() { "NULL" } else { "$3" };
         let sql = format!("SELECT {columns} FROM {schema}.{function}({keys}, $2, {probes}, $4)");

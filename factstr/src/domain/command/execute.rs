@@ -101,6 +101,23 @@ enum Patience {
     Locks,
 }
 
+impl Patience {
+    fn after(attempts: u32, conflicts: u32, decision_time: Duration) -> Self {
+        if conflicts >= CONFLICTS_BEFORE_LOCKING && decision_time < LONGEST_LOCKED_DECISION {
+            Self::Locks
+        } else if attempts >= ATTEMPTS_BEFORE_WAITING {
+            Self::Waits
+        } else {
+            Self::Follows
+        }
+    }
+}
+
+/// `Diverged` means that the states come from a log that has since been restored from a backup.
+fn is_conflict(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged)
+}
+
 impl<C: Command> Execution<'_, C> {
     /// Runs the command. If the result is a repeat, the caller must check that the earlier commit is the command's own.
     pub(crate) fn run(&self) -> impl Future<Output = Result<Executed, CommandError<C::Error>>> {
@@ -119,38 +136,26 @@ impl<C: Command> Execution<'_, C> {
         let mut place = store.domain().queues.join_for_states(&needed.ids, C::EMITS);
         let mut attempts = 0;
         let mut conflicts = 0;
-        let (mut basis, mut write_lock) = self.take_turn(&mut place, None, Patience::Follows).await?;
+        let mut patience = Patience::Follows;
+        let (mut basis, mut write_lock) = self.take_turn(&mut place, None, patience).await?;
         loop {
             let started_at = Instant::now();
-            let outcome = fate::following(basis.appends_ahead(), self.prepare_change(&basis)).await;
+            let outcome =
+                fate::following(basis.appends_ahead(), self.prepare_change(&basis, called_at)).await;
             let decision_time = started_at.elapsed();
-            let mut patience = Patience::Follows;
             match outcome {
                 // The command gave up the front of its queues to confirm a rejection, and has since changed its mind.
                 // It takes another turn below.
                 Ok(Some(_)) if !place.is_at_front() => {}
                 Ok(Some(change)) => {
-                    let append = change.append.with_timeouts_from(called_at);
-                    let submitted = store.start_commit(append, write_lock.take())?;
-                    let states_after = basis.states_after(&submitted.fate, change.folded);
-                    self.pass_on(&states_after, &mut place, attempts < ATTEMPTS_BEFORE_WAITING);
-                    let conflict = match store.finish_commit(submitted).await {
-                        Ok(committed) => {
-                            self.cache(states_after);
-                            return Ok(Executed::of(committed, options));
-                        }
-                        // `Diverged` means that the states come from a log that has since been restored from a backup.
-                        Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged) => {
-                            error
-                        }
-                        Err(error) => return Err(error.into()),
-                    };
-                    // A conflict on states that were never read only shows that they were out of date, so it is not counted.
-                    if !basis.may_be_stale {
-                        conflicts += 1;
-                        self.back_off(conflicts, conflict).await?;
-                        if conflicts >= CONFLICTS_BEFORE_LOCKING && decision_time < LONGEST_LOCKED_DECISION {
-                            patience = Patience::Locks;
+                    match self.commit(change, &basis, &mut place, patience, write_lock.take()).await {
+                        Ok(executed) => return Ok(executed),
+                        Err(error) if !is_conflict(&error) => return Err(error.into()),
+                        // This conflict only shows that states which were not read were out of date, so it is not counted.
+                        Err(_) if basis.may_be_stale => {}
+                        Err(conflict) => {
+                            conflicts += 1;
+                            self.back_off(conflicts, conflict).await?;
                         }
                     }
                 }
@@ -169,9 +174,7 @@ impl<C: Command> Execution<'_, C> {
                 }
             }
             attempts += 1;
-            if patience == Patience::Follows && attempts >= ATTEMPTS_BEFORE_WAITING {
-                patience = Patience::Waits;
-            }
+            patience = Patience::after(attempts, conflicts, decision_time);
             (basis, write_lock) = self.take_turn(&mut place, Some(basis), patience).await?;
         }
     }
@@ -210,16 +213,31 @@ impl<C: Command> Execution<'_, C> {
         Ok((basis, None))
     }
 
-    /// Leaves the new states at the front of their queues, and lets the next command decide on them if it `may_follow`.
-    fn pass_on(&self, states: &[PendingState], place: &mut QueuePlace<'_>, may_follow: bool) {
-        for (id, state) in self.needed.ids.iter().zip(states) {
+    /// Hands the change to the writer, leaves its states for the next command, and caches them once they are stored.
+    async fn commit(
+        &self,
+        change: Change,
+        basis: &Basis,
+        place: &mut QueuePlace<'_>,
+        patience: Patience,
+        write_lock: Option<HeldLock>,
+    ) -> Result<Executed> {
+        let submitted = self.store.start_commit(change.append, write_lock)?;
+        let states = basis.states_after(&submitted.fate, change.folded);
+        for (id, state) in self.needed.ids.iter().zip(&states) {
             if let Some(front) = place.front(id) {
                 *front = Some(state.clone());
             }
         }
-        if may_follow {
+        if patience == Patience::Follows {
             place.leave_front();
         }
+        let committed = self.store.finish_commit(submitted).await?;
+        for mut state in states.into_iter().filter_map(PendingState::into_stored) {
+            snapshot::save_if_due(self.store, &mut state);
+            self.store.cache_unless_older(state);
+        }
+        Ok(Executed::of(committed, self.options))
     }
 
     /// Brings the states up to date, and returns whether they are others than the command was decided on.
@@ -233,7 +251,11 @@ impl<C: Command> Execution<'_, C> {
     }
 
     /// Calls the handler, and checks its events. Returns `None` if there are none.
-    async fn prepare_change(&self, basis: &Basis) -> Result<Option<Change>, CommandError<C::Error>> {
+    async fn prepare_change(
+        &self,
+        basis: &Basis,
+        called_at: Instant,
+    ) -> Result<Option<Change>, CommandError<C::Error>> {
         let states = &basis.states;
         let events = self.decide(states, self.store.now()).await?;
         if events.is_empty() {
@@ -250,7 +272,7 @@ impl<C: Command> Execution<'_, C> {
             let own = key_index.matches(append.records(), &state.matcher)?;
             state.fold(own.into_iter().map(|index| &append.records()[index]))?;
         }
-        Ok(Some(Change { append, folded }))
+        Ok(Some(Change { append: append.with_timeouts_from(called_at), folded }))
     }
 
     /// Calls the handler on these states, and gives its events the time and the options' metadata.
@@ -292,14 +314,6 @@ impl<C: Command> Execution<'_, C> {
             }
         }
         Ok(())
-    }
-
-    /// Caches the states that the command's commit has led to, and saves the snapshots that are due.
-    fn cache(&self, states: Vec<PendingState>) {
-        for mut state in states.into_iter().filter_map(PendingState::into_stored) {
-            snapshot::save_if_due(self.store, &mut state);
-            self.store.cache_unless_older(state);
-        }
     }
 
     /// Pauses before the next attempt, or fails with the conflict if the retry policy allows no more.
