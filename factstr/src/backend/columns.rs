@@ -23,29 +23,7 @@ pub(super) struct Columns<'a> {
     pub(super) idempotency_key: Option<&'a str>,
 }
 
-impl<'a> Columns<'a> {
-    /// For a scan that [needs no envelopes](super::Scan::needs_envelopes).
-    pub(super) fn brief(
-        sequence_number: i64,
-        event_id: Uuid,
-        event_type: &'a str,
-        schema_version: i64,
-        payload: &'a str,
-    ) -> Self {
-        Self {
-            sequence_number,
-            event_id,
-            occurred_second: 0,
-            occurred_nanosecond: 0,
-            event_type,
-            schema_version,
-            payload,
-            metadata: None,
-            commit_end: sequence_number,
-            idempotency_key: None,
-        }
-    }
-
+impl Columns<'_> {
     pub(super) fn into_record(self) -> Result<EventRecord> {
         let read = || -> Result<EventRecord, crate::BoxError> {
             let time = Timestamp::from_unix(self.occurred_second, self.occurred_nanosecond.try_into()?)?;

@@ -31,9 +31,18 @@ pub(super) fn lacks_its_payload(row: &Row) -> bool {
 pub(super) fn record(row: &Row) -> Result<EventRecord> {
     let sequence_number = row.try_get(1).map_err(failure)?;
     let columns = || -> Result<Columns<'_>, BoxError> {
-        let event_id = row.try_get::<_, Option<Uuid>>(2)?.ok_or("it is indexed, but missing")?;
-        let brief =
-            Columns::brief(sequence_number, event_id, row.try_get(4)?, row.try_get(3)?, row.try_get(5)?);
+        let brief = Columns {
+            sequence_number,
+            event_id: row.try_get::<_, Option<Uuid>>(2)?.ok_or("it is indexed, but missing")?,
+            schema_version: row.try_get(3)?,
+            event_type: row.try_get(4)?,
+            payload: row.try_get(5)?,
+            commit_end: sequence_number,
+            occurred_second: 0,
+            occurred_nanosecond: 0,
+            idempotency_key: None,
+            metadata: None,
+        };
         if row.len() == BRIEF_LENGTH {
             return Ok(brief);
         }
