@@ -71,8 +71,8 @@ impl Sql {
         row::decode(self.run(statement, checked(statement, parameters)?).await?)
     }
 
-    /// Runs one statement without waiting for its result. On PostgreSQL, queued statements are sent together, which makes a
-    /// read model several times faster than [`execute`](Self::execute) does.
+    /// Runs one statement without waiting for its result. On PostgreSQL, queued statements are sent together, which saves
+    /// the round trip that [`execute`](Self::execute) takes for each.
     ///
     /// Statements still run in order, so a later `execute` or `query` sees what the queued ones have done.
     ///
