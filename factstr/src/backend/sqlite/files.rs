@@ -7,6 +7,7 @@
 use std::{
     collections::BTreeMap,
     fs::Metadata,
+    io,
     path::{Path, PathBuf},
     sync::{Arc, Weak},
     time::Duration,
@@ -39,16 +40,16 @@ struct KnownFile {
 
 impl KnownFile {
     fn at(path: PathBuf) -> Result<Self> {
-        match path.metadata() {
-            Ok(metadata) => Ok(Self { id: id(&metadata), path }),
+        match id_and_size(&path) {
+            Ok((id, _)) => Ok(Self { id, path }),
             Err(error) => Err(Error::caused(ErrorKind::Storage, format_args!("cannot read {path:?}"), error)),
         }
     }
 
     /// The file's size, if it is still the one at its path.
     fn size(&self) -> Result<u64> {
-        let found = self.path.metadata().ok().filter(|metadata| id(metadata) == self.id);
-        found.map(|metadata| metadata.len()).ok_or_else(|| {
+        let found = id_and_size(&self.path).ok().filter(|&(id, _)| id == self.id);
+        found.map(|(_, size)| size).ok_or_else(|| {
             ErrorKind::Storage.error(format_args!(
                 "{:?} was removed or replaced while the store was open, so commits would be lost; close every store \
                  on this file in this process, and open it again. Copying a store's files within its own process \
@@ -57,6 +58,20 @@ impl KnownFile {
             ))
         })
     }
+}
+
+fn id_and_size(path: &Path) -> io::Result<(FileId, u64)> {
+    // Once someone has asked for a file's times, Linux 6.13 and later give its next write a new time. The next fsync must
+    // then write the inode too, which slows each commit by up to a third. So this asks for nothing else than it needs.
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+        if let Ok(file) = statx(CWD, path, AtFlags::empty(), StatxFlags::INO | StatxFlags::SIZE) {
+            return Ok(((makedev(file.stx_dev_major, file.stx_dev_minor), file.stx_ino), file.stx_size));
+        }
+    }
+    let metadata = path.metadata()?;
+    Ok((id(&metadata), metadata.len()))
 }
 
 #[cfg(unix)]
