@@ -12,12 +12,13 @@ use std::{
     future::poll_fn,
     panic::{AssertUnwindSafe, catch_unwind},
     task::Poll,
+    thread::{self, Thread},
     time::Duration,
 };
 
 use async_task::{Runnable, ScheduleInfo, WithInfo};
 use futures_util::future::BoxFuture;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{Executor, native};
 
@@ -30,11 +31,11 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 static POOL: Mutex<Pool> = Mutex::new(Pool {
     waiting: VecDeque::new(),
     threads: 0,
-    idle_threads: 0,
+    sleepers: Vec::new(),
+    waking: 0,
     finished: 0,
     is_watched: false,
 });
-static WORK_ARRIVED: Condvar = Condvar::new();
 
 thread_local! {
     static IS_POOL_THREAD: Cell<bool> = const { Cell::new(false) };
@@ -44,7 +45,10 @@ struct Pool {
     /// The tasks that are ready to be polled.
     waiting: VecDeque<Runnable>,
     threads: usize,
-    idle_threads: usize,
+    /// The threads that have nothing to do. The last one is woken first, because the processor still has its data.
+    sleepers: Vec<Thread>,
+    /// How many threads have been woken, and have not looked for a task yet.
+    waking: usize,
     /// How many times a thread has finished polling a task.
     finished: u64,
     /// Whether [`grow_while_stuck`] is running.
@@ -52,9 +56,9 @@ struct Pool {
 }
 
 impl Pool {
-    /// How many waiting tasks no idle thread is about to take.
+    /// How many waiting tasks no thread is about to take.
     fn backlog(&self) -> usize {
-        self.waiting.len().saturating_sub(self.idle_threads)
+        self.waiting.len().saturating_sub(self.waking)
     }
 
     fn start_thread(&mut self) -> bool {
@@ -79,13 +83,14 @@ fn schedule(runnable: Runnable, info: ScheduleInfo) {
     if info.woken_while_running && pool.waiting.len() == 1 {
         return;
     }
+    // There can be more than this task, since one that has scheduled itself has woken nobody.
+    let woken_from = pool.sleepers.len().saturating_sub(pool.backlog());
+    let woken = pool.sleepers.split_off(woken_from);
+    pool.waking += woken.len();
+    MutexGuard::unlocked(&mut pool, || woken.iter().for_each(Thread::unpark));
     if pool.backlog() == 0 {
-        drop(pool);
-        WORK_ARRIVED.notify_one();
         return;
     }
-    // A task at the front that has scheduled itself has woken nobody, so a thread may still be asleep.
-    WORK_ARRIVED.notify_all();
     let has_new_thread = pool.threads < USUAL_THREADS && pool.start_thread();
     if !has_new_thread && !std::mem::replace(&mut pool.is_watched, true) {
         drop(pool);
@@ -104,14 +109,27 @@ fn work() {
             MutexGuard::unlocked(&mut pool, || _ = catch_unwind(AssertUnwindSafe(|| runnable.run())));
             pool.finished += 1;
         }
-        pool.idle_threads += 1;
-        let timed_out = WORK_ARRIVED.wait_for(&mut pool, IDLE_TIMEOUT).timed_out();
-        pool.idle_threads -= 1;
-        if timed_out && pool.waiting.is_empty() {
+        if !sleep_until_woken(&mut pool) && pool.waiting.is_empty() {
             pool.threads -= 1;
             return;
         }
     }
+}
+
+/// Returns false if no task has come for this thread in time.
+fn sleep_until_woken(pool: &mut MutexGuard<'_, Pool>) -> bool {
+    let own = thread::current();
+    let deadline = native::Instant::now() + IDLE_TIMEOUT;
+    pool.sleepers.push(own.clone());
+    while let Some(index) = pool.sleepers.iter().rposition(|sleeper| sleeper.id() == own.id()) {
+        let Some(time_left) = deadline.checked_duration_since(native::Instant::now()) else {
+            pool.sleepers.remove(index);
+            return false;
+        };
+        MutexGuard::unlocked(pool, || thread::park_timeout(time_left));
+    }
+    pool.waking -= 1;
+    true
 }
 
 /// Runs while tasks wait for a thread. Each time that it finds all threads still stuck, it adds twice as many.
