@@ -110,6 +110,17 @@ impl Scan {
         sequence_numbers
     }
 
+    /// Makes one page from the records of several, each of which was filled for one of the scan's keys.
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    pub(super) fn merge(&self, mut records: Vec<EventRecord>) -> Result<Vec<EventRecord>> {
+        records.sort_by_key(|record| record.sequence_number);
+        records.dedup_by_key(|record| record.sequence_number);
+        if self.backwards {
+            records.reverse();
+        }
+        self.fill_page(records.into_iter().map(Ok))
+    }
+
     /// As many of these ascending numbers as fit a page, from the end at which the scan begins.
     pub(super) fn nearest(&self, numbers: impl DoubleEndedIterator<Item = u64>) -> Vec<u64> {
         if self.backwards {

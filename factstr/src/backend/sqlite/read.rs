@@ -51,6 +51,8 @@ const BY_ID: &str = "SELECT sequence_number FROM factstr_events WHERE event_id =
 const HEAD: &str = "SELECT settings, sequence_number, event_id FROM factstr_store LEFT JOIN factstr_events \
                     ON sequence_number = (SELECT max(sequence_number) FROM factstr_events)";
 
+const FEW_KEYS: usize = 8;
+
 /// Reads within the connection's open transaction.
 pub(super) fn read(connection: &Connection, scans: &[Scan]) -> Result<Reading> {
     let mut heads = rows(connection, HEAD, [], |row| {
@@ -78,12 +80,16 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
                 statement.query_map(params![scan.needs_payloads, after, through], record).map_err(failure)?;
             return scan.fill_page(found.map(|record| record.map_err(failure)?));
         }
-        Selection::Keys(keys) if keys.len() == 1 => {
+        Selection::Keys(keys) if reads_each_key_whole(keys, scan) => {
             let mut statement = connection.prepare_cached(UNDER_KEY[direction]).map_err(failure)?;
-            let found = statement
-                .query_map(params![scan.needs_payloads, after, through, keys[0]], record)
-                .map_err(failure)?;
-            return scan.fill_page(found.map(|record| record.map_err(failure)?));
+            let mut records = Vec::new();
+            for key in keys {
+                let found = statement
+                    .query_map(params![scan.needs_payloads, after, through, key], record)
+                    .map_err(failure)?;
+                records.append(&mut scan.fill_page(found.map(|record| record.map_err(failure)?))?);
+            }
+            return scan.merge(records);
         }
         Selection::Keys(keys) => {
             let mut statement = connection.prepare_cached(BY_KEY[direction]).map_err(failure)?;
@@ -112,6 +118,12 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
             found => found.map_err(failure)?,
         }
     }))
+}
+
+/// Reading each key's events in one statement is quickest. But each key can fill a page by itself, so with many keys or long
+/// pages much would be read in vain.
+fn reads_each_key_whole(keys: &[i64], scan: &Scan) -> bool {
+    keys.len() == 1 || keys.len() <= FEW_KEYS && scan.limit <= Scan::SHORT_PAGE_RECORDS
 }
 
 pub(super) fn payloads(connection: &Connection, after: u64, through: u64) -> rusqlite::Result<PayloadPage> {

@@ -9,6 +9,10 @@ use crate::{
 
 /// Fails if an `#[id]` field holds something that no state can be loaded by, such as a struct.
 pub(crate) fn check_usable(event: &EventType, record: &EventRecord) -> Result<()> {
+    // Most payloads have nothing nested, which shows without parsing them.
+    if !record.payload.as_str().bytes().skip(1).any(|byte| matches!(byte, b'{' | b'[')) {
+        return Ok(());
+    }
     let parsed = ParsedEvent::new(record);
     for id in event.ids {
         for field in id.names {
