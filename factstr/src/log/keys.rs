@@ -24,7 +24,7 @@ pub(crate) fn of_type(event_type: &str) -> i64 {
     digest(["type", event_type]) as i64
 }
 
-pub(super) fn of_idempotency_key(key: &str) -> i64 {
+pub(crate) fn of_idempotency_key(key: &str) -> i64 {
     digest(["idempotency", key]) as i64
 }
 
@@ -45,15 +45,11 @@ pub(crate) fn of_event<'a>(
     fields: impl IntoIterator<Item = &'a str>,
 ) -> Result<Vec<i64>> {
     let mut keys = of_fields(event, fields)?;
-    keys.extend(of_envelope(event));
+    keys.push(of_type(event.view.event_type));
+    keys.extend(event.idempotency_key.map(of_idempotency_key));
     keys.sort_unstable();
     keys.dedup();
     Ok(keys)
-}
-
-/// The keys that do not come from the payload.
-pub(crate) fn of_envelope(event: &ParsedEvent<'_>) -> impl Iterator<Item = i64> {
-    std::iter::once(of_type(event.view.event_type)).chain(event.idempotency_key.map(of_idempotency_key))
 }
 
 /// The key of each scalar that one of `fields` holds, directly or as an element of an array.

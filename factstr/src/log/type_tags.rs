@@ -19,7 +19,11 @@ pub(crate) struct TypeTag(u16);
 
 impl TypeTag {
     pub(crate) fn of(event_type: &str) -> Self {
-        Self((keys::of_type(event_type) & TAG_BITS) as u16)
+        Self::of_type_key(keys::of_type(event_type))
+    }
+
+    pub(crate) fn of_type_key(key: i64) -> Self {
+        Self((key & TAG_BITS) as u16)
     }
 
     pub(crate) fn put_on(self, field_key: i64) -> i64 {

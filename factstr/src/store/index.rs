@@ -3,10 +3,14 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use super::{
-    entries::Space, index_rows::IndexRows, settings::Settings, source::Source, transactions::Purpose,
+    entries::Space,
+    index_rows::{FieldKeys, IndexRows},
+    settings::Settings,
+    source::Source,
+    transactions::Purpose,
 };
 use crate::{
-    EventRecord, Store,
+    Store,
     backend::{Scan, Selection},
     error::Result,
     limits,
@@ -87,12 +91,18 @@ impl Store {
         Ok(())
     }
 
-    /// The events for one transaction of a backfill, newest first, and the highest sequence number that is left after them.
-    pub(super) async fn chunk_through(&self, through: u64) -> Result<(Arc<[EventRecord]>, u64)> {
+    /// The keys of these fields in the events for one transaction of a backfill, and the highest sequence number that is left
+    /// after them.
+    pub(super) async fn chunk_through(
+        &self,
+        through: u64,
+        fields: &[&str],
+    ) -> Result<(Arc<[FieldKeys]>, u64)> {
         let scan = Scan { through, backwards: true, limit: CHUNK, ..Scan::new(Selection::All) };
         let page = self.source().read(&[scan]).await?.pages.pop().unwrap_or_default();
         let remaining = page.last().map_or(0, |oldest| oldest.sequence_number - 1);
-        Ok((page.into(), remaining))
+        let keys = page.iter().map(|record| FieldKeys::of(record, fields.iter().copied()));
+        Ok((keys.collect::<Result<_>>()?, remaining))
     }
 
     async fn declare(&self, mut fields: Vec<String>) -> Result<()> {
@@ -131,7 +141,7 @@ impl Store {
     /// Returns whether the field is complete. Several processes may do this at once.
     async fn backfill_chunk(&self, field: &str) -> Result<bool> {
         let Some(through) = BACKFILL.get::<u64>(self, field).await? else { return Ok(true) };
-        let (chunk, remaining) = self.chunk_through(through).await?;
+        let (chunk, remaining) = self.chunk_through(through, &[field]).await?;
         let core = self.core().clone();
         let field = field.to_owned();
         self.transact(Purpose::Locked, move |tx| async move {
@@ -141,8 +151,8 @@ impl Store {
             }
             let (_, current) = Source::within(&core, &tx).head_and_settings().await?;
             let mut rows = IndexRows::default();
-            for record in &*chunk {
-                rows.add_fields(record, [field.as_str()], current.is_tagged(record.sequence_number))?;
+            for event in &*chunk {
+                rows.add_fields(event, current.is_tagged(event.sequence_number));
             }
             let mut changed = rows.changed_settings(&current);
             tx.get().await?.insert(&[], &rows.into_sorted()).await?;

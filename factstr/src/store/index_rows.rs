@@ -10,6 +10,23 @@ use crate::{
     log::{ParsedEvent, TypeTag, keys},
 };
 
+/// The keys of an event's fields, without a tag yet. Finding them parses the payload, which is best done outside the lock.
+pub(super) struct FieldKeys {
+    pub(super) sequence_number: u64,
+    type_key: i64,
+    keys: Vec<i64>,
+}
+
+impl FieldKeys {
+    pub(super) fn of<'a>(record: &EventRecord, fields: impl IntoIterator<Item = &'a str>) -> Result<Self> {
+        Ok(Self {
+            sequence_number: record.sequence_number,
+            type_key: keys::of_type(&record.event_type),
+            keys: keys::of_fields(&ParsedEvent::new(record), fields)?,
+        })
+    }
+}
+
 /// Rows that are being collected, with the tags that their keys have.
 #[derive(Default)]
 pub(super) struct IndexRows {
@@ -36,30 +53,24 @@ impl IndexRows {
         fields: impl IntoIterator<Item = &'a str>,
         is_tagged: bool,
     ) -> Result<()> {
-        self.add_fields(record, fields, is_tagged)?;
-        self.add_keys(record, keys::of_envelope(&ParsedEvent::new(record)));
+        let fields = FieldKeys::of(record, fields)?;
+        self.add_fields(&fields, is_tagged);
+        let idempotency_key = record.idempotency_key.as_deref().map(keys::of_idempotency_key);
+        self.add_keys(record.sequence_number, [fields.type_key].into_iter().chain(idempotency_key));
         Ok(())
     }
 
-    /// Adds only the rows for these fields.
-    pub(super) fn add_fields<'a>(
-        &mut self,
-        record: &EventRecord,
-        fields: impl IntoIterator<Item = &'a str>,
-        is_tagged: bool,
-    ) -> Result<()> {
-        let mut keys = keys::of_fields(&ParsedEvent::new(record), fields)?;
-        if is_tagged && !keys.is_empty() {
-            let tag = TypeTag::of(&record.event_type);
-            keys.iter_mut().for_each(|key| *key = tag.put_on(*key));
-            self.tags.insert(tag);
-        }
-        self.add_keys(record, keys);
-        Ok(())
+    /// Adds only the rows for fields.
+    pub(super) fn add_fields(&mut self, fields: &FieldKeys, is_tagged: bool) {
+        let tag = (is_tagged && !fields.keys.is_empty()).then(|| TypeTag::of_type_key(fields.type_key));
+        self.tags.extend(tag);
+        self.add_keys(
+            fields.sequence_number,
+            fields.keys.iter().map(|&key| tag.map_or(key, |tag| tag.put_on(key))),
+        );
     }
 
-    fn add_keys(&mut self, record: &EventRecord, keys: impl IntoIterator<Item = i64>) {
-        let sequence_number = record.sequence_number;
+    fn add_keys(&mut self, sequence_number: u64, keys: impl IntoIterator<Item = i64>) {
         self.rows.extend(keys.into_iter().map(|key| IndexRow { key, sequence_number }));
     }
 

@@ -15,16 +15,12 @@ impl Store {
         if settings.fields.is_empty() || settings.is_tagged(1) {
             return;
         }
-        let first_chunk = async {
-            self.start_tagging().await?;
-            self.tag_chunk().await
-        };
         let store = self.clone();
         let rest = async move {
-            store.start_tagging().await?;
-            store.finish_index_upgrade().await
+            while !store.start_and_tag_chunk().await? {}
+            Ok(())
         };
-        if let Err(error) = self.index_in_background(first_chunk, rest).await {
+        if let Err(error) = self.index_in_background(self.start_and_tag_chunk(), rest).await {
             tracing::warn!(error = error.redacted(), "cannot upgrade the index; `factstr migrate` does that");
         }
     }
@@ -32,6 +28,11 @@ impl Store {
     pub(super) async fn finish_index_upgrade(&self) -> Result<()> {
         while !self.tag_chunk().await? {}
         Ok(())
+    }
+
+    async fn start_and_tag_chunk(&self) -> Result<bool> {
+        self.start_tagging().await?;
+        self.tag_chunk().await
     }
 
     /// Makes new events get tags. That stops any process of a release that does not know them. The built-in backends
@@ -54,22 +55,25 @@ impl Store {
 
     /// Returns whether nothing is left to do.
     async fn tag_chunk(&self) -> Result<bool> {
-        let through = missing_through(&self.source().head_and_settings().await?.1);
+        let (_, before) = self.source().head_and_settings().await?;
+        let through = missing_through(&before);
         if through == 0 {
             return Ok(true);
         }
-        let (chunk, remaining) = self.chunk_through(through).await?;
+        let (chunk, remaining) =
+            self.chunk_through(through, &before.field_names().collect::<Vec<_>>()).await?;
         let core = self.core().clone();
         self.transact(Purpose::Locked, move |tx| async move {
             let (_, current) = Source::within(&core, &tx).head_and_settings().await?;
-            if missing_through(&current) != through {
+            // Another process has done this chunk, or has declared a field that was not looked for.
+            if missing_through(&current) != through || !current.field_names().eq(before.field_names()) {
                 return Ok(missing_through(&current) == 0);
             }
             let mut old_rows = IndexRows::default();
             let mut new_rows = IndexRows::default();
-            for record in &*chunk {
-                old_rows.add_fields(record, current.field_names(), false)?;
-                new_rows.add_fields(record, current.field_names(), true)?;
+            for event in &*chunk {
+                old_rows.add_fields(event, false);
+                new_rows.add_fields(event, true);
             }
             let mut settings =
                 new_rows.changed_settings(&current).unwrap_or_else(|| Settings::clone(&current));
