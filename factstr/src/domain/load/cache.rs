@@ -23,6 +23,17 @@ impl Cache {
     pub(in crate::domain) fn new(capacity: usize) -> Self {
         Self(Mutex::new(LruCache::new(capacity)))
     }
+
+    /// Adds the state, unless the cache has a copy that `is_better` says to keep.
+    fn put(&self, state: CachedState, is_better: impl FnOnce(&CachedState) -> bool) {
+        let key = state.id.key();
+        let mut states = self.0.lock();
+        let unwanted =
+            if states.peek(&key).is_some_and(is_better) { Some(state) } else { states.insert(key, state) };
+        // The user's value is dropped after the lock is free.
+        drop(states);
+        drop(unwanted);
+    }
 }
 
 impl Store {
@@ -64,25 +75,14 @@ impl Store {
     /// Caches the state that a command has left, unless the cache has a later one. The commands that shared a commit get
     /// here in any order.
     pub(in crate::domain) fn cache_unless_older(&self, state: CachedState) {
-        let key = state.id.key();
-        let mut cache = self.domain().cache.0.lock();
-        if cache
-            .peek(&key)
-            .is_none_or(|cached| cached.cursor.sequence_number() < state.cursor.sequence_number())
-        {
-            let replaced = cache.insert(key, state);
-            // The user's value is dropped after the lock is free.
-            drop(cache);
-            drop(replaced);
-        }
+        let end = state.cursor.sequence_number();
+        self.domain().cache.put(state, |cached| cached.cursor.sequence_number() >= end);
     }
 
     /// Puts the state into the cache, and saves a snapshot if one is due. It may replace a newer copy, which only costs
     /// the next load a little reading.
     fn cache_state(&self, state: &mut CachedState) {
         snapshot::save_if_due(self, state);
-        // The user's value is dropped after the lock is free.
-        let replaced = self.domain().cache.0.lock().insert(state.id.key(), state.clone());
-        drop(replaced);
+        self.domain().cache.put(state.clone(), |_| false);
     }
 }

@@ -71,16 +71,16 @@ impl CachedState {
 
     /// As [`fold`](Self::fold), for a page of [`events_to_fold`](Self::events_to_fold).
     pub(crate) fn fold_page(&mut self, page: &Page) -> Result<()> {
-        match (page, self.id.state_type.fold_payload) {
-            (Page::Records(records), None) => self.fold(records),
-            (Page::Records(records), Some(fold)) => records
-                .iter()
-                .map(EventView::from)
-                .try_for_each(|event| self.fold_with(event, |value| fold(value, event))),
-            (Page::Payloads(page), Some(fold)) => {
-                page.events().try_for_each(|event| self.fold_with(event, |value| fold(value, event)))
-            }
-            (Page::Payloads(_), None) => Err(ErrorKind::Definition.error("this state needs whole records")),
+        let Some(fold) = self.id.state_type.fold_payload else {
+            return match page {
+                Page::Records(records) => self.fold(records),
+                Page::Payloads(_) => Err(ErrorKind::Definition.error("this state needs whole records")),
+            };
+        };
+        let fold_event = |event| self.fold_with(event, |value| fold(value, event));
+        match page {
+            Page::Records(records) => records.iter().map(EventView::from).try_for_each(fold_event),
+            Page::Payloads(page) => page.events().try_for_each(fold_event),
         }
     }
 

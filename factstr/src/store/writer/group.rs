@@ -5,7 +5,7 @@ use tracing::Instrument;
 use super::{
     lock_wait::LockWait,
     locked,
-    pending::{Appended, PendingAppend},
+    pending::{PendingAppend, is_stored},
 };
 use crate::{
     error::{Error, ErrorKind},
@@ -37,7 +37,7 @@ pub(super) async fn write(core: &Core, group: Vec<PendingAppend>, mut held: Opti
             };
             match locked::write(core, tx, &mut group).await {
                 Ok(results) => {
-                    let has_grown = results.iter().any(|result| matches!(result, Ok(Appended::Stored(_))));
+                    let has_grown = results.iter().any(is_stored);
                     group.into_iter().zip(results).for_each(|(pending, result)| pending.answer(core, result));
                     if has_grown {
                         core.backend.announce();

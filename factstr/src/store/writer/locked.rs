@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::{
     accepted::AcceptedAppends,
-    pending::{Appended, PendingAppend},
+    pending::{Appended, PendingAppend, is_stored},
 };
 use crate::{
     Conflict, EventRecord, Sql,
@@ -31,8 +31,7 @@ const WRITER: Space = Space("writer");
 pub(super) async fn write(core: &Core, tx: Tx, group: &mut [PendingAppend]) -> Result<Vec<Result<Appended>>> {
     group.iter_mut().for_each(PendingAppend::settle_conditions);
     let work = store(core, &tx, group).await;
-    let stored: Vec<bool> =
-        work.iter().flatten().map(|result| matches!(result, Ok(Appended::Stored(_)))).collect();
+    let stored: Vec<bool> = work.iter().flatten().map(is_stored).collect();
     tx.finish(work).await.inspect_err(|error| {
         if error.kind() == ErrorKind::OutcomeUnknown {
             group.iter_mut().zip(stored).for_each(|(pending, stored)| pending.in_doubt |= stored);

@@ -18,6 +18,10 @@ pub(in crate::store) enum Appended {
     Repeats(Box<EventRecord>),
 }
 
+pub(super) fn is_stored(result: &Result<Appended>) -> bool {
+    matches!(result, Ok(Appended::Stored(_)))
+}
+
 pub(super) struct PendingAppend {
     pub(super) append: PreparedAppend,
     /// An attempt to commit it got no answer, so it may be in the log.
