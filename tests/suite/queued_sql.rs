@@ -112,3 +112,14 @@ async fn an_inline_model_fails_the_append_whose_statement_fails(place: &Place) {
     store.append_events(posted("a", 5)).await.unwrap();
     assert_eq!(sums(&store).await, [("a".into(), 5)]);
 }
+
+/// A read model ends its batch by the clock, which a statement that is put off would get round.
+#[tokio::test]
+async fn sqlite_runs_a_queued_statement_at_once() {
+    let place = Place::new(rig::place::Kind::Sqlite).await;
+    let work = |sql: Sql| async move {
+        assert_fails!(sql.queue("NO SQL", ()).await, Sql, "a queued statement");
+        Ok(())
+    };
+    assert_fails!(place.open().await.sql_transaction(work).await, Sql, "a queued statement");
+}

@@ -179,6 +179,12 @@ pub trait Transaction: Send {
         Err(no_sql())
     }
 
+    /// Whether [`run_queued_sql`](Self::run_queued_sql) is quicker with many statements than with each alone. Otherwise it
+    /// gets each statement as soon as that is queued.
+    fn sends_queued_sql_together(&self) -> bool {
+        false
+    }
+
     /// Runs statements of the user's in order, and drops their results. A backend may send each before the one ahead of it
     /// is answered. After an error the transaction is rolled back.
     ///

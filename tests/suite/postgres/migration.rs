@@ -60,8 +60,8 @@ async fn a_store_that_may_not_be_created_is_used_as_it_is() {
     let untouched = "SELECT count(*) FROM factstr.factstr_store WHERE settings NOT LIKE '%type_tags%'";
     assert_eq!(number(&place.location, untouched).await, 1);
     // It also goes on when another process migrates under it.
-    place.open().await.append_events(posted("a", 1)).await.unwrap();
-    store.execute(post("a", -1)).await.unwrap();
+    place.open().await.append_events(vec![posted("a", 1); 300]).await.unwrap();
+    store.execute(post("a", -300)).await.unwrap();
     assert_eq!(store.verify().await.unwrap().problems, []);
 }
 
@@ -87,6 +87,7 @@ async fn a_role_that_cannot_migrate_works_before_and_gets_its_rights_with_the_mi
     let rights = format!(
         "SELECT count(*) FROM unnest(ARRAY['SELECT', 'INSERT', 'DELETE', 'TRUNCATE']) AS needed \
          WHERE has_table_privilege('{role}', 'factstr.factstr_waiting', needed) \
+         AND has_table_privilege('{role}', 'factstr.factstr_index_runs', replace(needed, 'TRUNCATE', 'UPDATE')) \
          AND has_sequence_privilege('{role}', 'factstr.factstr_confirmations', 'UPDATE')"
     );
     assert_eq!(number(url, &rights).await, 4);

@@ -3,6 +3,7 @@
 mod connections;
 mod driver;
 mod failover;
+mod index_runs;
 mod migration;
 mod neighbours;
 mod outcomes;

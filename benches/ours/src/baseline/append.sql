@@ -30,7 +30,8 @@ BEGIN
 END $$;
 
 CREATE FUNCTION factstr.append_bulk(
-    ids uuid[], seconds bigint[], nanoseconds integer[], types text[], payloads text[], keys bigint[], numbers bigint[]
+    ids uuid[], seconds bigint[], nanoseconds integer[], types text[], payloads text[], keys bigint[], numbers bigint[],
+    run_keys bigint[], run_numbers bigint[], run_distances text[]
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     head bigint;
@@ -42,4 +43,5 @@ BEGIN
     SELECT generate_series(head + 1, head + cardinality(ids)), head + cardinality(ids), unnest(seconds), 1,
            unnest(ids), unnest(nanoseconds), unnest(types), unnest(payloads);
     INSERT INTO factstr.factstr_index SELECT unnest(keys), head + unnest(numbers);
+    INSERT INTO factstr.factstr_index_runs SELECT unnest(run_keys), head + unnest(run_numbers), unnest(run_distances)::smallint[];
 END $$;

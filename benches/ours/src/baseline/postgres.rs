@@ -2,6 +2,7 @@
 //! is slower at 1,000 rows.
 
 use std::{
+    collections::BTreeMap,
     pin::pin,
     sync::atomic::{AtomicUsize, Ordering},
 };
@@ -14,6 +15,8 @@ use tokio_postgres::{Client, Statement, types::ToSql};
 use super::{Account, Database, Request, Row, decode};
 
 const READERS: usize = 4;
+/// How many events one row of `factstr_index_runs` can span.
+const RUN_SPAN: i64 = 512;
 const LOAD: &str = "SELECT sequence_number, event_type, payload FROM factstr.factstr_index \
     JOIN factstr.factstr_events USING (sequence_number) WHERE key = $1 ORDER BY sequence_number";
 
@@ -77,7 +80,10 @@ impl Database for Postgres {
             let load = reader.prepare(LOAD).await?;
             readers.push((reader, load));
         }
-        let bulk = readers[0].0.prepare("SELECT factstr.append_bulk($1, $2, $3, $4, $5, $6, $7)").await?;
+        let bulk = readers[0]
+            .0
+            .prepare("SELECT factstr.append_bulk($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)")
+            .await?;
         Ok(Self {
             readers,
             bulk,
@@ -89,11 +95,20 @@ impl Database for Postgres {
     async fn insert(&self, rows: Vec<Row>) -> Result<()> {
         let client = &self.readers[0].0;
         let mut keys = Vec::new();
+        let mut of_type = BTreeMap::<_, Vec<i64>>::new();
         for (row, number) in rows.iter().zip(1_i64..) {
-            keys.extend([(row.account_key, number), (row.type_key, number)]);
+            keys.push((row.account_key, number));
+            of_type.entry((row.type_key, (number - 1) / RUN_SPAN)).or_default().push(number);
+        }
+        let mut runs = Vec::new();
+        for ((key, _), mut numbers) in of_type {
+            let last = numbers.pop().ok_or("an empty run")?;
+            let distances = column(&numbers, |number| (last - number).to_string()).join(",");
+            keys.push((key, last));
+            runs.push((key, last, format!("{{{distances}}}")));
         }
         keys.sort_unstable();
-        let parameters: [&(dyn ToSql + Sync); 7] = [
+        let parameters: [&(dyn ToSql + Sync); 10] = [
             &column(&rows, |row| row.event_id),
             &column(&rows, |row| row.second),
             &column(&rows, |row| row.nanosecond),
@@ -101,6 +116,9 @@ impl Database for Postgres {
             &column(&rows, |row| row.payload.as_str()),
             &column(&keys, |key| key.0),
             &column(&keys, |key| key.1),
+            &column(&runs, |run| run.0),
+            &column(&runs, |run| run.1),
+            &column(&runs, |run| run.2.as_str()),
         ];
         client.execute(&self.bulk, &parameters).await?;
         Ok(())

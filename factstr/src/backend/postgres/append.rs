@@ -1,6 +1,9 @@
 //! Guarded appends: alone while the write lock is free, and together with other processes while it is not.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::{
+    borrow::Cow,
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use tokio_postgres::types::Type;
 
@@ -8,10 +11,12 @@ use super::{
     Parameter,
     calls::{self, Calls, column},
     connection::Session,
+    runs::Runs,
 };
 use crate::{
+    EventRecord,
     backend::{
-        GuardedGroup, GuardedOutcome, Requirement,
+        GuardedGroup, GuardedOutcome, IndexRow, Requirement,
         columns::{Format, signed},
     },
     error::{ErrorKind, Result},
@@ -44,30 +49,22 @@ impl Appender {
     ) -> Result<GuardedOutcome> {
         let schema = &calls.schema;
         let wait_ms = calls.wait_ms(group.waited);
-        let size = group
-            .records
-            .iter()
-            .map(|record| record.payload.as_str().len() + BYTES_BESIDE_PAYLOAD)
-            .sum::<usize>();
-        let may_share = calls.abilities.shares_commits && size <= LARGEST_SHARED_GROUP;
         if calls.abilities.format == Format::Present {
             session.pin_plans(schema).await?;
         }
+        let request = Request::new(calls, group);
+        let may_share = calls.abilities.shares_commits && request.can_be_shared();
         // The function is cheaper than the procedure, so a writer that is alone uses that.
         if !may_share || !self.is_contended.load(Ordering::Relaxed) {
-            let sql = format!("SELECT {schema}.factstr_append({ARGUMENTS})");
-            match send(calls, session, sql, if may_share { NO_WAIT } else { wait_ms }, group)
-                .await?
-                .as_deref()
-            {
+            let sql = request.call_of_append();
+            match request.send(session, sql, if may_share { NO_WAIT } else { wait_ms }).await?.as_deref() {
                 Some(&[head, stored]) => return Ok(GuardedOutcome::new(head as u64, stored as u64)),
                 None if may_share => {}
                 _ => return Err(no_result()),
             }
         }
         let sql = format!("CALL {schema}.factstr_append_together({ARGUMENTS}, NULL)");
-        let Some(&[head, stored, ending]) = send(calls, session, sql, wait_ms, group).await?.as_deref()
-        else {
+        let Some(&[head, stored, ending]) = request.send(session, sql, wait_ms).await?.as_deref() else {
             return Err(no_result());
         };
         self.is_contended.store(ending != LOCK_WAS_FREE, Ordering::Relaxed);
@@ -81,30 +78,65 @@ impl Appender {
     }
 }
 
-async fn send(
-    calls: &Calls,
-    session: &mut Session,
-    sql: String,
-    wait_ms: i32,
-    group: &GuardedGroup,
-) -> Result<Option<Vec<i64>>> {
-    let guards = column(&group.guards, |guard| match guard.requirement {
-        Requirement::KeyUnusedAfter { key, sequence_number } => (sequence_number, Some(key), None),
-        Requirement::NothingAfter(sequence_number) => (sequence_number, None, None),
-        Requirement::Holds(cursor) => (cursor.sequence_number(), None, Some(cursor.event_id())),
-    });
-    let leading: [Parameter<'_>; 7] = [
-        (&wait_ms, Type::INT4),
-        (&calls.stall_ms, Type::INT4),
-        (&group.settings, Type::TEXT),
-        (&column(&group.guards, |guard| signed(guard.records_before)), Type::INT8_ARRAY),
-        (&column(&guards, |guard| signed(guard.0)), Type::INT8_ARRAY),
-        (&column(&guards, |guard| guard.1), Type::INT8_ARRAY),
-        (&column(&guards, |guard| guard.2), Type::UUID_ARRAY),
-    ];
-    let result = calls::write(session, sql, &leading, &group.records, &group.rows).await?;
-    let rows = session.judge_commit(result)?;
-    rows.first().and_then(|row| row.try_get(0).ok()).ok_or_else(no_result)
+/// A group in the form in which it is sent.
+struct Request<'a> {
+    calls: &'a Calls,
+    group: &'a GuardedGroup,
+    runs: Option<Runs>,
+    /// The group's rows, less those that the runs stand for.
+    rows: Cow<'a, [IndexRow]>,
+}
+
+impl<'a> Request<'a> {
+    fn new(calls: &'a Calls, group: &'a GuardedGroup) -> Self {
+        // A run cannot be cut short, so only a group that is stored whole or not at all gets any.
+        let (runs, rows) = if group.guards.iter().all(|guard| guard.records_before == 0) {
+            calls.split_off_runs(&group.records, &group.rows)
+        } else {
+            (None, Cow::from(&group.rows))
+        };
+        Self { calls, group, runs, rows }
+    }
+
+    fn can_be_shared(&self) -> bool {
+        let size = |record: &EventRecord| record.payload.as_str().len() + BYTES_BESIDE_PAYLOAD;
+        self.runs.is_none() && self.group.records.iter().map(size).sum::<usize>() <= LARGEST_SHARED_GROUP
+    }
+
+    /// The statement that calls `factstr_append`, and adds the runs if that has stored the group.
+    fn call_of_append(&self) -> String {
+        let schema = &self.calls.schema;
+        let call = format!("SELECT {schema}.factstr_append({ARGUMENTS})");
+        if self.runs.is_none() {
+            return call;
+        }
+        format!(
+            "WITH appended(outcome) AS MATERIALIZED ({call}), runs AS (INSERT INTO {schema}.factstr_index_runs \
+             SELECT unnest($19), outcome[1] + unnest($20), unnest($21)::smallint[] FROM appended WHERE outcome[2] > 0) \
+             SELECT outcome FROM appended"
+        )
+    }
+
+    async fn send(&self, session: &mut Session, sql: String, wait_ms: i32) -> Result<Option<Vec<i64>>> {
+        let Self { calls, group, runs, rows } = self;
+        let guards = column(&group.guards, |guard| match guard.requirement {
+            Requirement::KeyUnusedAfter { key, sequence_number } => (sequence_number, Some(key), None),
+            Requirement::NothingAfter(sequence_number) => (sequence_number, None, None),
+            Requirement::Holds(cursor) => (cursor.sequence_number(), None, Some(cursor.event_id())),
+        });
+        let leading: [Parameter<'_>; 7] = [
+            (&wait_ms, Type::INT4),
+            (&calls.stall_ms, Type::INT4),
+            (&group.settings, Type::TEXT),
+            (&column(&group.guards, |guard| signed(guard.records_before)), Type::INT8_ARRAY),
+            (&column(&guards, |guard| signed(guard.0)), Type::INT8_ARRAY),
+            (&column(&guards, |guard| guard.1), Type::INT8_ARRAY),
+            (&column(&guards, |guard| guard.2), Type::UUID_ARRAY),
+        ];
+        let result = calls::write(session, sql, &leading, &group.records, rows, runs.as_ref()).await?;
+        let rows = session.judge_commit(result)?;
+        rows.first().and_then(|row| row.try_get(0).ok()).ok_or_else(no_result)
+    }
 }
 
 fn no_result() -> crate::Error {

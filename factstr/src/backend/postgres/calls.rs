@@ -1,6 +1,6 @@
 //! The store's own statements. Each sends whole columns as binary arrays, and takes one round trip.
 
-use std::{ops::RangeInclusive, time::Duration};
+use std::{borrow::Cow, ops::RangeInclusive, time::Duration};
 
 use tokio_postgres::{Row, types::Type};
 use uuid::Uuid;
@@ -11,6 +11,7 @@ use super::{
     failure::failure,
     load::Load,
     rows::{WHOLE_COLUMNS, head, record},
+    runs::Runs,
     setup::Abilities,
     url::Url,
 };
@@ -123,7 +124,9 @@ impl Calls {
             "SELECT {WHOLE_COLUMNS} FROM {}.factstr_read($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
             self.schema
         );
-        read_on_primary(session, sql, &parameters).await
+        let rows = session.call(only_on_primary(session, sql), &parameters).await?;
+        // A reading always has a row for the head.
+        if rows.is_empty() { Err(session.discard("the server is a standby")) } else { Ok(rows) }
     }
 
     pub(super) async fn payloads(
@@ -157,14 +160,41 @@ impl Calls {
         records: &[EventRecord],
         rows: &[IndexRow],
     ) -> Result<()> {
+        let schema = &self.schema;
+        let (runs, rows) = self.split_off_runs(records, rows);
+        // Only events that were deleted by hand can have left a run with the same end.
+        let with_runs = runs.as_ref().map_or_else(String::new, |_| {
+            format!(
+                ", runs AS (INSERT INTO {schema}.factstr_index_runs SELECT unnest($13), unnest($14), unnest($15)::smallint[] \
+                 ON CONFLICT (key, sequence_number) DO UPDATE \
+                 SET distances = ARRAY(SELECT DISTINCT unnest(factstr_index_runs.distances || excluded.distances)))"
+            )
+        });
         let sql = format!(
-            "WITH stored AS (INSERT INTO {0}.factstr_events SELECT unnest($1), unnest($2), unnest($3), unnest($4), \
-             unnest($5), unnest($6), unnest($7), unnest($8), unnest($9), unnest($10)) \
-             INSERT INTO {0}.factstr_index SELECT unnest($11), unnest($12) ON CONFLICT DO NOTHING",
-            self.schema
+            "WITH stored AS (INSERT INTO {schema}.factstr_events SELECT unnest($1), unnest($2), unnest($3), unnest($4), \
+             unnest($5), unnest($6), unnest($7), unnest($8), unnest($9), unnest($10)){with_runs} \
+             INSERT INTO {schema}.factstr_index SELECT unnest($11), unnest($12) ON CONFLICT DO NOTHING"
         );
         let numbers = column(records, |record| signed(record.sequence_number));
-        write(session, sql, &[(&numbers, Type::INT8_ARRAY)], records, rows).await?.map(drop)
+        write(session, sql, &[(&numbers, Type::INT8_ARRAY)], records, &rows, runs.as_ref()).await?.map(drop)
+    }
+
+    /// The runs among the rows, if there are any that this store can write, and the rows that remain.
+    pub(super) fn split_off_runs<'a>(
+        &self,
+        records: &[EventRecord],
+        rows: &'a [IndexRow],
+    ) -> (Option<Runs>, Cow<'a, [IndexRow]>) {
+        match self.abilities.writes_runs.then(|| Runs::find(records, rows)).flatten() {
+            Some((runs, remaining)) => (Some(runs), remaining.into()),
+            None => (None, rows.into()),
+        }
+    }
+
+    /// Whether the schema has the table for runs. Another process may have migrated it since the store was opened.
+    pub(super) async fn has_runs(&self, session: &mut Session) -> Result<bool> {
+        let is_migrated = format!("SELECT FROM {}.factstr_store WHERE format > 1", self.schema);
+        Ok(self.abilities.format == Format::Present || !session.query(&is_migrated, &[]).await?.is_empty())
     }
 
     pub(super) async fn entries(
@@ -197,10 +227,14 @@ impl Calls {
         after: IndexRow,
         limit: usize,
     ) -> Result<Vec<IndexRow>> {
-        let sql = format!(
-            "SELECT key, sequence_number FROM {}.factstr_index WHERE (key, sequence_number) > ($1, $2) ORDER BY 1, 2 LIMIT $3",
-            self.schema
-        );
+        let schema = &self.schema;
+        let sql = if self.has_runs(session).await? {
+            format!("SELECT * FROM {schema}.factstr_index_rows($1, $2, $3)")
+        } else {
+            format!(
+                "SELECT * FROM {schema}.factstr_index WHERE (key, sequence_number) > ($1, $2) ORDER BY 1, 2 LIMIT $3"
+            )
+        };
         let parameters: [Parameter<'_>; 3] = [
             (&after.key, Type::INT8),
             (&signed(after.sequence_number), Type::INT8),
@@ -213,28 +247,24 @@ impl Calls {
     }
 }
 
-/// Runs the query of a reading, which must not come from a standby that the store has not asked for.
-pub(super) async fn read_on_primary(
-    session: &mut Session,
-    mut sql: String,
-    parameters: &[Parameter<'_>],
-) -> Result<Vec<Row>> {
+/// Makes the query of a reading give no rows on a standby that the store has not asked for.
+pub(super) fn only_on_primary(session: &Session, sql: String) -> String {
     if session.may_reach_unwanted_standby() {
-        sql += " WHERE NOT (SELECT pg_catalog.pg_is_in_recovery())";
+        sql + " WHERE NOT (SELECT pg_catalog.pg_is_in_recovery())"
+    } else {
+        sql
     }
-    let rows = session.call(sql, parameters).await?;
-    // A reading always has a row for the head.
-    if rows.is_empty() { Err(session.discard("the server is a standby")) } else { Ok(rows) }
 }
 
-/// Runs a statement whose last parameters are the columns of the records, less their numbers, and of the rows.
-/// The outer error means that the statement was never sent.
+/// Runs a statement whose last parameters are the columns of the records, less their numbers, then those of the rows, and then
+/// those of the runs if there are any. The outer error means that the statement was never sent.
 pub(super) async fn write(
     session: &mut Session,
     sql: String,
     leading: &[Parameter<'_>],
     records: &[EventRecord],
     rows: &[IndexRow],
+    runs: Option<&Runs>,
 ) -> Result<Result<Vec<Row>>> {
     let data: [Parameter<'_>; 11] = [
         (&column(records, |record| signed(record.commit_end)), Type::INT8_ARRAY),
@@ -249,7 +279,8 @@ pub(super) async fn write(
         (&column(rows, |row| row.key), Type::INT8_ARRAY),
         (&column(rows, |row| signed(row.sequence_number)), Type::INT8_ARRAY),
     ];
-    let parameters = [leading, &data].concat();
+    let mut parameters = [leading, &data].concat();
+    parameters.extend(runs.into_iter().flat_map(Runs::parameters));
     session.prepare(&sql, &parameters).await?;
     Ok(session.call(sql, &parameters).await)
 }

@@ -12,7 +12,14 @@ use crate::{
 pub(super) const MAX_IDENTIFIER_BYTES: usize = 63;
 
 const TABLES: &str = include_str!("sql/tables.sql");
-const ROUTINES: &str = concat!(include_str!("sql/functions.sql"), "\n", include_str!("sql/waiting.sql"));
+/// All that is new or changed since format 1.
+const ROUTINES: &str = concat!(
+    include_str!("sql/runs.sql"),
+    "\n",
+    include_str!("sql/functions.sql"),
+    "\n",
+    include_str!("sql/waiting.sql")
+);
 const FROM_FORMAT_1: &str = include_str!("sql/from_format_1.sql");
 
 /// The SQL that creates a store in `schema`, for teams that run their own migrations. Run it in one

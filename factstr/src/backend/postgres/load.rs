@@ -4,7 +4,7 @@ use tokio_postgres::types::Type;
 
 use super::{
     Parameter,
-    calls::{column, read_on_primary},
+    calls::{column, only_on_primary},
     connection::Session,
     failure::failure,
     rows::{self, BRIEF_COLUMNS, WHOLE_COLUMNS},
@@ -47,7 +47,7 @@ impl<'a> Load<'a> {
         (load.most <= longest_page).then_some(load)
     }
 
-    /// `None` if `factstr_read` must take over, because a payload is too long or the store's own row is missing.
+    /// `None` if `factstr_read` must take over, because a payload is too long, a key has runs, or something is wrong.
     pub(super) async fn run(&self, schema: &str, session: &mut Session) -> Result<Option<Reading>> {
         let scans = self.scans;
         let columns =
@@ -66,7 +66,7 @@ impl<'a> Load<'a> {
         ];
         let mut reading = Reading::new(Cursor::BEGINNING, String::new(), vec![Vec::new(); scans.len()]);
         let mut has_head = false;
-        for row in read_on_primary(session, sql, &parameters).await? {
+        for row in session.call(only_on_primary(session, sql), &parameters).await? {
             let Some(index) = self.scan_at(row.try_get(0).map_err(failure)?) else {
                 (reading.head, reading.settings) = rows::head(&row).map_err(failure)?;
                 has_head = true;
@@ -82,9 +82,7 @@ impl<'a> Load<'a> {
             }
         }
         for (page, scan) in reading.pages.iter_mut().zip(scans) {
-            page.sort_by_key(|record| record.sequence_number);
-            page.dedup_by_key(|record| record.sequence_number);
-            page.truncate(scan.limit);
+            *page = scan.merge(std::mem::take(page))?;
         }
         Ok(has_head.then_some(reading))
     }

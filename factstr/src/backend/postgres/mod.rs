@@ -12,6 +12,7 @@ mod notify;
 mod pool;
 mod pooler;
 mod rows;
+mod runs;
 mod setup;
 mod source_database;
 mod tables;

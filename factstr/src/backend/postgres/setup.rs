@@ -23,6 +23,8 @@ pub(super) struct Abilities {
     pub(super) format: Format,
     /// It has `factstr_append_together`, and the role has the rights that this needs.
     pub(super) shares_commits: bool,
+    /// It has `factstr_index_runs`, and the role may write there.
+    pub(super) writes_runs: bool,
 }
 
 /// Creates the database unless it exists, and returns the URL to open it with.
@@ -70,14 +72,14 @@ pub(super) async fn prepare(mut session: Session, url: &Url, options: &OpenOptio
         }
         Some(Format::First) => {
             tracing::warn!(?schema, "the store has format 1, and is slower until `factstr migrate` has run");
-            return Ok(Abilities { format: Format::First, shares_commits: false });
+            return Ok(Abilities { format: Format::First, shares_commits: false, writes_runs: false });
         }
         None => {
             check_creation(&mut session, url, options.create && url.ddl).await?;
             change(&mut session, schema, options).await?
         }
     }
-    Ok(Abilities { format: Format::Present, shares_commits: may_share_commits(&mut session, schema).await? })
+    abilities_in_present_format(&mut session, schema).await
 }
 
 /// Fails unless a store may be created.
@@ -144,11 +146,15 @@ async fn may_migrate(session: &mut Session, schema: &str) -> Result<bool> {
     Ok(!session.query(sql, &[(&quote(schema)?, Type::TEXT)]).await?.is_empty())
 }
 
-async fn may_share_commits(session: &mut Session, schema: &str) -> Result<bool> {
-    let sql = "SELECT FROM unnest(ARRAY['SELECT', 'INSERT', 'DELETE']) AS needed \
-               HAVING bool_and(has_table_privilege($1 || '.factstr_waiting', needed)) \
-               AND has_sequence_privilege($1 || '.factstr_confirmations', 'UPDATE')";
-    Ok(!session.query(sql, &[(&quote(schema)?, Type::TEXT)]).await?.is_empty())
+async fn abilities_in_present_format(session: &mut Session, schema: &str) -> Result<Abilities> {
+    let sql = "SELECT (SELECT bool_and(has_table_privilege($1 || '.factstr_waiting', needed)) \
+                       FROM unnest(ARRAY['SELECT', 'INSERT', 'DELETE']) AS needed) \
+                      AND has_sequence_privilege($1 || '.factstr_confirmations', 'UPDATE'), \
+                      (SELECT bool_and(has_table_privilege($1 || '.factstr_index_runs', needed)) \
+                       FROM unnest(ARRAY['INSERT', 'UPDATE']) AS needed)";
+    let rows = session.query(sql, &[(&quote(schema)?, Type::TEXT)]).await?;
+    let is_allowed = |column: usize| rows.first().is_some_and(|row| row.try_get(column).unwrap_or(false));
+    Ok(Abilities { format: Format::Present, shares_commits: is_allowed(0), writes_runs: is_allowed(1) })
 }
 
 /// The tables and views of a schema, or `None` if there is no such schema.

@@ -50,7 +50,8 @@ impl TableList {
                    FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace \
                    WHERE c.relkind IN ('r', 'p', 'v', 'm') AND c.relpersistence <> 't' \
                      AND n.nspname NOT IN ('pg_catalog', 'information_schema') \
-                     AND c.relname NOT IN ('factstr_store', 'factstr_events', 'factstr_index', 'factstr_entries')";
+                     AND c.relname NOT IN ('factstr_store', 'factstr_events', 'factstr_index', 'factstr_index_runs', \
+                                           'factstr_entries', 'factstr_waiting')";
         let table = |row: &Row| Ok((row.try_get(0)?, Table { name: row.try_get(1)?, file: row.try_get(2)? }));
         Ok(Self(read_rows(session, sql, table).await?))
     }

@@ -102,9 +102,13 @@ impl Transaction for OpenTransaction {
     async fn delete_index_rows(&mut self, rows: &[IndexRow]) -> Result<()> {
         let keys = column(rows, |row| row.key);
         let numbers = column(rows, |row| signed(row.sequence_number));
+        let parameters: [Parameter<'_>; 2] = [(&keys, Type::INT8_ARRAY), (&numbers, Type::INT8_ARRAY)];
+        if self.calls.has_runs(&mut self.session).await? {
+            self.execute("SELECT {}.factstr_break_up_runs($1, $2)", &parameters).await?;
+        }
         let sql =
             "DELETE FROM {}.factstr_index WHERE (key, sequence_number) IN (SELECT * FROM unnest($1, $2))";
-        self.execute(sql, &[(&keys, Type::INT8_ARRAY), (&numbers, Type::INT8_ARRAY)]).await
+        self.execute(sql, &parameters).await
     }
 
     async fn entry(&mut self, space: &str, key: &str) -> Result<Option<String>> {
@@ -135,6 +139,10 @@ impl Transaction for OpenTransaction {
 
     async fn run_sql(&mut self, statement: &str, parameters: &[Value]) -> Result<SqlOutput> {
         self.user_statements.get_or_insert_default().run(&mut self.session, statement, parameters).await
+    }
+
+    fn sends_queued_sql_together(&self) -> bool {
+        true
     }
 
     async fn run_queued_sql(&mut self, statements: &[QueuedStatement], succeeded: &mut usize) -> Result<()> {

@@ -41,13 +41,8 @@ impl UserStatements {
         text: &str,
         values: &[Value],
     ) -> Result<SqlOutput> {
-        let prepared = match self.plan(session, text, values) {
-            Plan::Send(prepared) => prepared,
-            Plan::PrepareFirst => {
-                Some(self.prepare(session, text).await.map_err(failure::of_user_statement)?)
-            }
-        };
-        let statement = Bound::new(session, text, values, prepared)?;
+        let plan = self.plan(session, text, values);
+        let statement = self.bind(session, text, values, plan).await?;
         let request = session.request(|client| Box::pin(statement.run(client)));
         let (rows, changed) = request.await.map_err(failure::of_user_statement)?;
         output(&rows, changed)
@@ -62,17 +57,17 @@ impl UserStatements {
     ) -> Result<()> {
         let mut ready = Vec::new();
         for QueuedStatement { text, parameters } in statements {
-            let prepared = match self.plan(session, text, parameters) {
-                Plan::Send(prepared) => prepared,
-                Plan::PrepareFirst => {
-                    run_together(session, std::mem::take(&mut ready), succeeded).await?;
-                    Some(self.prepare(session, text).await.map_err(failure::of_user_statement)?)
-                }
-            };
-            match Bound::new(session, text, parameters, prepared) {
+            let plan = self.plan(session, text, parameters);
+            if matches!(plan, Plan::PrepareFirst) {
+                run_together(session, std::mem::take(&mut ready), succeeded).await?;
+            }
+            match self.bind(session, text, parameters, plan).await {
                 Ok(statement) => ready.push(statement),
                 // An earlier statement may fail too.
-                Err(error) => return run_together(session, ready, succeeded).await.and(Err(error)),
+                Err(error) if !ready.is_empty() => {
+                    return run_together(session, ready, succeeded).await.and(Err(error));
+                }
+                Err(error) => return Err(error),
             }
         }
         run_together(session, ready, succeeded).await
@@ -97,6 +92,22 @@ impl UserStatements {
             || ["create", "drop", "alter", "truncate", "set"].contains(&verb.as_str());
         let needs_types = !gives_no_rows || values.iter().any(Value::is_array);
         if repeats || needs_types { Plan::PrepareFirst } else { Plan::Send(None) }
+    }
+
+    async fn bind<'a>(
+        &mut self,
+        session: &mut Session,
+        text: &'a str,
+        values: &[Value],
+        plan: Plan,
+    ) -> Result<Bound<'a>> {
+        let prepared = match plan {
+            Plan::Send(prepared) => prepared,
+            Plan::PrepareFirst => {
+                Some(self.prepare(session, text).await.map_err(failure::of_user_statement)?)
+            }
+        };
+        Bound::new(session, text, values, prepared)
     }
 
     async fn prepare(&mut self, session: &mut Session, text: &str) -> Result<Statement> {

@@ -9,7 +9,6 @@ use std::fmt;
 use parameters::Parameters;
 pub(super) use queue::StatementQueue;
 use serde::{Serialize, de::DeserializeOwned};
-
 use serde_json::Value;
 
 use super::{
@@ -78,7 +77,7 @@ impl Sql {
     ///
     /// # Errors
     ///
-    /// The failure of a queued statement comes from a later call, or from the end of the transaction. It always fails the
+    /// The failure of a queued statement comes from this call, from a later one, or from the end of the transaction. It always fails the
     /// whole transaction. In a read model it counts as a failure of the event whose handler queued the statement, and
     /// names that event.
     pub async fn queue(&self, statement: &str, parameters: impl Serialize) -> Result<()> {
@@ -87,7 +86,11 @@ impl Sql {
             let mut transaction = self.tx.get_without_running_queue().await?;
             let values = self.values(&mut transaction, parameters).await?;
             let is_full = transaction.queue.push(statement, values, self.event)?;
-            if is_full { transaction.run_queue().await } else { Ok(()) }
+            // Where waiting saves nothing, it would only hide the statements' time from a read model's limit for one batch.
+            if is_full || !transaction.sends_queued_sql_together() {
+                transaction.run_queue().await?;
+            }
+            Ok(())
         })
         .await
     }

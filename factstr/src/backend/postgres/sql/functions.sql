@@ -200,6 +200,15 @@ BEGIN
                              ORDER BY CASE WHEN backwards[s] THEN -found.sequence_number ELSE found.sequence_number END
                              LIMIT most);
         END IF;
+        IF kinds[s] = by_keys AND EXISTS (
+            SELECT FROM factstr_index_runs r WHERE r.key = ANY(keys[firsts[s]:lasts[s]]) AND r.sequence_number > low
+        ) THEN
+            numbers := ARRAY(SELECT number FROM (
+                                 SELECT unnest(numbers) UNION
+                                 SELECT factstr_run_members(key, low, high, backwards[s], most)
+                                 FROM unnest(keys[firsts[s]:lasts[s]]) AS key) AS found(number)
+                             ORDER BY CASE WHEN backwards[s] THEN -number ELSE number END LIMIT most);
+        END IF;
         CONTINUE WHEN cardinality(numbers) = 0;
 
         RETURN QUERY
@@ -219,7 +228,8 @@ END $$;
 
 -- The quick form of factstr_read, which loads are made of. For each of `keys` it gives the first `most` events after the
 -- number at the same place in `afters`, and null for a payload over 4 KiB. The events with the numbers in `probes` come
--- without payloads, and their places follow those of the keys. Place 0 is the head.
+-- without payloads, and their places follow those of the keys. Place 0 is the head. It gives no rows at all if a key has runs
+-- to read, which only factstr_read can do.
 --
 -- The planner copies this query into the one that calls it, and leaves out the parts for arguments that are null. The
 -- caller must have pinned its plans.
@@ -229,26 +239,30 @@ RETURNS TABLE (
     event_id uuid, occurred_nanosecond integer, event_type text, idempotency_key text, metadata text, payload text
 )
 LANGUAGE sql STABLE AS {quote}
-    SELECT 0, last.sequence_number, NULL::bigint, NULL::bigint, NULL::bigint, last.event_id, NULL::integer, NULL, NULL, NULL,
-           s.settings
-    FROM {schema}.factstr_store s
-    LEFT JOIN (SELECT e.sequence_number, e.event_id FROM {schema}.factstr_events e ORDER BY 1 DESC LIMIT 1) last ON true
-    UNION ALL
-    SELECT k.at, i.sequence_number, e.commit_end, e.occurred_second, e.schema_version, e.event_id,
-           e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata,
-           CASE WHEN octet_length(e.payload) <= 4096 THEN e.payload END
-    FROM (SELECT generate_subscripts(keys, 1)) AS k(at)
-    CROSS JOIN LATERAL (
-        SELECT i.sequence_number FROM {schema}.factstr_index i
-        WHERE i.key = keys[k.at] AND i.sequence_number > afters[k.at] ORDER BY 1 LIMIT most) i
-    LEFT JOIN LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = i.sequence_number OFFSET 0) e ON true
-    WHERE keys IS NOT NULL
-    UNION ALL
-    SELECT coalesce(cardinality(keys), 0) + p.at, e.sequence_number, e.commit_end, e.occurred_second, e.schema_version,
-           e.event_id, e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata, ''
-    FROM (SELECT generate_subscripts(probes, 1)) AS p(at),
-         LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = probes[p.at] OFFSET 0) e
-    WHERE probes IS NOT NULL
+    SELECT * FROM (
+        SELECT 0, last.sequence_number, NULL::bigint, NULL::bigint, NULL::bigint, last.event_id, NULL::integer, NULL, NULL, NULL,
+               s.settings
+        FROM {schema}.factstr_store s
+        LEFT JOIN (SELECT e.sequence_number, e.event_id FROM {schema}.factstr_events e ORDER BY 1 DESC LIMIT 1) last ON true
+        UNION ALL
+        SELECT k.at, i.sequence_number, e.commit_end, e.occurred_second, e.schema_version, e.event_id,
+               e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata,
+               CASE WHEN octet_length(e.payload) <= 4096 THEN e.payload END
+        FROM (SELECT generate_subscripts(keys, 1)) AS k(at)
+        CROSS JOIN LATERAL (
+            SELECT i.sequence_number FROM {schema}.factstr_index i
+            WHERE i.key = keys[k.at] AND i.sequence_number > afters[k.at] ORDER BY 1 LIMIT most) i
+        LEFT JOIN LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = i.sequence_number OFFSET 0) e ON true
+        WHERE keys IS NOT NULL
+        UNION ALL
+        SELECT coalesce(cardinality(keys), 0) + p.at, e.sequence_number, e.commit_end, e.occurred_second, e.schema_version,
+               e.event_id, e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata, ''
+        FROM (SELECT generate_subscripts(probes, 1)) AS p(at),
+             LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = probes[p.at] OFFSET 0) e
+        WHERE probes IS NOT NULL
+    ) found
+    WHERE keys IS NULL
+       OR NOT EXISTS (SELECT FROM {schema}.factstr_index_runs r WHERE r.key = ANY(keys) AND r.sequence_number > ANY(afters))
 {quote};
 
 -- The same for a caller whose plans are not pinned.
