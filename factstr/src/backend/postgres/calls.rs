@@ -135,21 +135,24 @@ impl Calls {
         after: u64,
         through: u64,
     ) -> Result<PayloadPage> {
+        // The server spends time on each value that is not null, so the numbers and the usual version are left out.
         let sql = format!(
-            "SELECT sequence_number, event_type, schema_version, CASE WHEN octet_length(payload) <= {} THEN payload END \
-             FROM {}.factstr_events WHERE sequence_number > $1 AND sequence_number <= $2 ORDER BY 1",
+            "SELECT event_type, nullif(schema_version, 1), CASE WHEN octet_length(payload) <= {} THEN payload END \
+             FROM {}.factstr_events WHERE sequence_number > $1 AND sequence_number <= $2 ORDER BY sequence_number",
             PayloadPage::MAX_PAYLOAD_BYTES,
             self.schema
         );
         let rows =
             session.query(&sql, &[(&signed(after), Type::INT8), (&signed(through), Type::INT8)]).await?;
         let mut page = PayloadPage::new(after);
-        // A long or damaged row ends the page, and the read of whole records that follows deals with it.
-        rows.iter().try_for_each(|row| {
-            let number = |column: usize| row.try_get::<_, i64>(column).ok();
-            let text = |column: usize| row.try_get::<_, &str>(column).ok();
-            page.push(number(0)?.try_into().ok()?, text(1)?, number(2)?.try_into().ok()?, text(3)?)
-                .then_some(())
+        // The rows' numbers are only certain if none is missing. Whatever ends the page early, the read of whole records that
+        // follows deals with it.
+        if rows.len() as u64 != through.saturating_sub(after) {
+            return Ok(page);
+        }
+        rows.iter().zip(after + 1..).try_for_each(|(row, sequence_number)| {
+            let version = row.try_get::<_, Option<i64>>(1).ok()?.unwrap_or(1).try_into().ok()?;
+            page.push(sequence_number, row.try_get(0).ok()?, version, row.try_get(2).ok()?).then_some(())
         });
         Ok(page)
     }
