@@ -135,3 +135,14 @@ fn a_malformed_query_names_the_place() {
     );
     assert_fails!("[]".parse::<EventQuery>(), InvalidInput, "object");
 }
+
+#[tokio::test]
+async fn on_sqlite_a_damaged_event_of_another_type_before_the_last_match_is_not_read() {
+    let place = Place::new(rig::place::Kind::Sqlite).await;
+    let store = place.open().await;
+    store.append([event("a", json!(1)), event("b", json!(2))].concat()).await.unwrap();
+    place.tamper("UPDATE @events SET metadata = '{' WHERE sequence_number = 1").await;
+    let query = EventQuery::for_event_types(["a", "b"]);
+    assert_eq!(store.context_version(&query).await.unwrap(), Some(2));
+    assert_fails!(store.query(&query).await, Corrupt, "event 1");
+}

@@ -21,6 +21,20 @@ fn commit(random: &mut fastrand::Rng, size: usize) -> Vec<NewEvent> {
     (0..size).map(event).collect()
 }
 
+async fn index_rows(place: &Place, page_size: usize) -> Vec<backend::IndexRow> {
+    let backend = place.backend().await;
+    let mut rows = Vec::new();
+    loop {
+        let after = rows.last().copied().unwrap_or(backend::IndexRow::START);
+        let page = backend.index_rows(after, page_size).await.unwrap();
+        if page.is_empty() {
+            assert!(rows.is_sorted());
+            return rows;
+        }
+        rows.extend(page);
+    }
+}
+
 /// Asks random queries by type, and compares the answers with what a read of the whole log gives.
 async fn assert_queries_match_the_log(store: &Store, random: &mut fastrand::Rng) {
     let log = store.query(&EventQuery::all()).await.unwrap().event_records;
@@ -68,18 +82,30 @@ async fn queries_and_the_audit_see_every_row_of_a_run() {
     assert_queries_match_the_log(&store, &mut random).await;
     assert_eq!(store.verify().await.unwrap().problems, []);
 
-    let backend = place.backend().await;
-    let mut rows = Vec::new();
-    loop {
-        let after = rows.last().copied().unwrap_or(backend::IndexRow::START);
-        let page = backend.index_rows(after, 300).await.unwrap();
-        if page.is_empty() {
-            break;
-        }
-        rows.extend(page);
-    }
-    assert!(rows.is_sorted());
-    assert_eq!(rows.len() as u64, head(&store).await);
+    assert_eq!(index_rows(&place, 300).await.len() as u64, head(&store).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_group_that_is_only_stored_in_part_leaves_no_run_for_the_rest() {
+    let place = Place::new(Kind::Postgres).await;
+    let store = place.open().await;
+    store.append(event("taken", json!({}))).await.unwrap();
+    let many = || vec![NewEvent::new("a", json!({})); 300];
+    let taken = EventQuery::for_event_types(["taken"]);
+    // The writer waits with the first append, so the other two form one group.
+    let lock = place.backend().await.begin().await.unwrap();
+    let unlock = async {
+        tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+        lock.rollback().await;
+    };
+    let group = async {
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        tokio::join!(store.append(many()), store.append_if(many(), &taken, None))
+    };
+    let (first, (stored, refused), ()) = tokio::join!(store.append(event("b", json!({}))), group, unlock);
+    assert_eq!([first, stored].map(|result| result.unwrap().last_sequence_number), [2, 302]);
+    assert_fails!(refused, Conflict);
+    assert_eq!(store.verify().await.unwrap().problems, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -108,6 +134,7 @@ async fn runs_that_outlast_their_events_hide_nothing_and_a_rebuild_removes_them(
     }
     assert_queries_match_the_log(&store, &mut random).await;
 
+    assert_eq!(index_rows(&place, 100).await, index_rows(&place, 100_000).await);
     let repair = store.rebuild_index().await.unwrap();
     assert!(repair.removed > 500 && repair.added == 0, "{repair:?}");
     assert_eq!(store.rebuild_index().await.unwrap(), Default::default());

@@ -77,6 +77,7 @@ async fn a_role_that_cannot_migrate_works_before_and_gets_its_rights_with_the_mi
          GRANT INSERT, UPDATE, DELETE ON factstr.factstr_index, factstr.factstr_entries TO {role}"
     );
     run(url, &grants).await;
+    run(url, "ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON ROUTINES FROM PUBLIC").await;
     let store = Store::open(as_role(url, &format!("{role}:p"))).await.unwrap();
     store.execute(post("a", 1)).await.unwrap();
     let untouched =
@@ -91,6 +92,11 @@ async fn a_role_that_cannot_migrate_works_before_and_gets_its_rights_with_the_mi
          AND has_sequence_privilege('{role}', 'factstr.factstr_confirmations', 'UPDATE')"
     );
     assert_eq!(number(url, &rights).await, 4);
+    let may_not_run = format!(
+        "SELECT count(*) FROM pg_proc WHERE pronamespace = 'factstr'::regnamespace \
+         AND NOT has_function_privilege('{role}', oid, 'EXECUTE')"
+    );
+    assert_eq!(number(url, &may_not_run).await, 0);
     store.execute(post("a", -1)).await.unwrap();
     store.close().await;
     run(url, &format!("DROP OWNED BY {role}; DROP ROLE {role}")).await;

@@ -90,12 +90,13 @@ async fn each_condition_is_checked_against_the_others_in_the_commit() {
     place.open().await.execute(post("a", 10)).await.unwrap();
     let lock = hold_lock(url).await;
     let mut commands = Vec::new();
-    for (account, cents) in [("a", -10), ("a", -10), ("b", 1)] {
+    // The first one leads, so neither of those for "a" is in the index when the other is checked.
+    for (account, cents) in [("c", 1), ("a", -10), ("a", -10), ("b", 1)] {
         let store = place.open().await;
         commands.push(line_up(url, async move { store.execute(post(account, cents)).await.is_ok() }).await);
     }
     lock.rollback().await;
-    assert_eq!(try_join_all(commands).await.unwrap(), [true, false, true]);
+    assert_eq!(try_join_all(commands).await.unwrap(), [true, true, false, true]);
     assert_eq!(number(url, COMMITS).await, 2);
 }
 

@@ -170,7 +170,7 @@ impl Calls {
             format!(
                 ", runs AS (INSERT INTO {schema}.factstr_index_runs SELECT unnest($13), unnest($14), unnest($15)::smallint[] \
                  ON CONFLICT (key, sequence_number) DO UPDATE \
-                 SET distances = ARRAY(SELECT DISTINCT unnest(factstr_index_runs.distances || excluded.distances)))"
+                 SET distances = ARRAY(SELECT DISTINCT unnest(factstr_index_runs.distances || excluded.distances) ORDER BY 1 DESC))"
             )
         });
         let sql = format!(

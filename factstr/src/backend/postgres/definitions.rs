@@ -63,6 +63,7 @@ fn fill_in(template: &str, schema: &str) -> Result<String> {
         ("outer_quote}", format!("$outer_{:016x}$", keys::digest([schema]))),
         ("store_table}", literal("factstr_store")),
         ("events_table}", literal("factstr_events")),
+        ("index_table}", literal("factstr_index")),
         ("confirmations}", literal("factstr_confirmations")),
         ("schema}", quoted.clone()),
     ];

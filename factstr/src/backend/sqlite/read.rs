@@ -80,18 +80,14 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
                 statement.query_map(params![scan.needs_payloads, after, through], record).map_err(failure)?;
             return scan.fill_page(found.map(|record| record.map_err(failure)?));
         }
-        Selection::Keys(keys) if reads_each_key_whole(keys, scan) => {
-            let mut statement = connection.prepare_cached(UNDER_KEY[direction]).map_err(failure)?;
-            let mut records = Vec::new();
-            for key in keys {
-                let found = statement
-                    .query_map(params![scan.needs_payloads, after, through, key], record)
-                    .map_err(failure)?;
-                records.append(&mut scan.fill_page(found.map(|record| record.map_err(failure)?))?);
-            }
-            return scan.merge(records);
-        }
         Selection::Keys(keys) => {
+            if reads_each_key_whole(keys, scan) {
+                match page_key_by_key(connection, scan, keys) {
+                    // The damaged event may lie beyond the page, and then it must not fail the read.
+                    Err(error) if error.kind() == ErrorKind::Corrupt && keys.len() > 1 => {}
+                    page => return page,
+                }
+            }
             let mut statement = connection.prepare_cached(BY_KEY[direction]).map_err(failure)?;
             for key in keys {
                 for found in statement
@@ -118,6 +114,17 @@ fn page(connection: &Connection, scan: &Scan) -> Result<Vec<EventRecord>> {
             found => found.map_err(failure)?,
         }
     }))
+}
+
+fn page_key_by_key(connection: &Connection, scan: &Scan, keys: &[i64]) -> Result<Vec<EventRecord>> {
+    let mut statement = connection.prepare_cached(UNDER_KEY[usize::from(scan.backwards)]).map_err(failure)?;
+    let mut records = Vec::new();
+    for key in keys {
+        let parameters = params![scan.needs_payloads, signed(scan.after), signed(scan.through), key];
+        let found = statement.query_map(parameters, record).map_err(failure)?;
+        records.append(&mut scan.fill_page(found.map(|record| record.map_err(failure)?))?);
+    }
+    scan.merge(records)
 }
 
 /// Reading each key's events in one statement is quickest. But each key can fill a page by itself, so with many keys or long

@@ -30,17 +30,26 @@ FOR granted IN
     FROM pg_class, aclexplode(relacl) WHERE oid = {events_table}::regclass AND grantee <> relowner
 LOOP
     IF granted.privilege_type = 'SELECT' THEN
-        EXECUTE format('GRANT SELECT ON %1$s.factstr_index_runs, %1$s.factstr_waiting, %1$s.factstr_confirmations TO %2$s; '
-                       'GRANT EXECUTE ON ROUTINE %1$s.factstr_load, %1$s.factstr_load_unpinned, %1$s.factstr_pin_plans, '
-                       '%1$s.factstr_run_members, %1$s.factstr_index_rows TO %2$s',
+        EXECUTE format('GRANT SELECT ON %1$s.factstr_waiting, %1$s.factstr_confirmations TO %2$s; '
+                       'GRANT EXECUTE ON ROUTINE %1$s.factstr_load, %1$s.factstr_load_unpinned, %1$s.factstr_pin_plans TO %2$s',
                        granted.schema, granted.role);
     ELSIF granted.privilege_type = 'INSERT' THEN
         EXECUTE format('GRANT INSERT, DELETE, TRUNCATE ON %1$s.factstr_waiting TO %2$s; '
-                       'GRANT INSERT, UPDATE, DELETE ON %1$s.factstr_index_runs TO %2$s; '
                        'GRANT UPDATE ON %1$s.factstr_confirmations TO %2$s; '
-                       'GRANT EXECUTE ON ROUTINE %1$s.factstr_unmet_guards, %1$s.factstr_append_together, %1$s.factstr_break_up_runs, '
+                       'GRANT EXECUTE ON ROUTINE %1$s.factstr_unmet_guards, %1$s.factstr_append_together, '
                        '%1$s.factstr_withdraw, %1$s.factstr_store_own, %1$s.factstr_store_others TO %2$s',
                        granted.schema, granted.role);
     END IF;
+END LOOP;
+
+-- And it can do with the runs what it could with the rest of the index.
+FOR granted IN
+    SELECT CASE WHEN grantee = 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS role, privilege_type,
+           relnamespace::regnamespace::text AS schema
+    FROM pg_class, aclexplode(relacl) WHERE oid = {index_table}::regclass AND grantee <> relowner
+LOOP
+    EXECUTE format('GRANT %3$s ON %1$s.factstr_index_runs TO %2$s; GRANT EXECUTE ON ROUTINE %1$s.factstr_run_members, '
+                   '%1$s.factstr_index_rows, %1$s.factstr_break_up_runs TO %2$s',
+                   granted.schema, granted.role, granted.privilege_type);
 END LOOP;
 END {outer_quote};

@@ -2,7 +2,7 @@
 -- a third of the commit's time. So only the last row of such a run goes into factstr_index, which is all that a guard
 -- needs. A row here stands for the others: they have the same key, and lie `distances` before `sequence_number`.
 --
--- A distance is less than 512. `runs.rs` makes the runs, and has the same number.
+-- The distances go from the longest down, and each is less than 512. `runs.rs` makes the runs, and has the same number.
 CREATE TABLE {schema}.factstr_index_runs (
     key             bigint NOT NULL,
     sequence_number bigint NOT NULL,
@@ -62,12 +62,16 @@ LANGUAGE sql STABLE SET search_path = {schema}, pg_temp SET enable_seqscan = off
     (SELECT * FROM factstr_index WHERE (key, sequence_number) > (after_key, after_number) ORDER BY 1, 2 LIMIT most)
     UNION
     SELECT key, sequence_number - distance
-    FROM (SELECT *, sum(cardinality(distances)) OVER (ORDER BY key, sequence_number) AS members_so_far
-          FROM factstr_index_runs WHERE (key, sequence_number) > (after_key, after_number)
-          ORDER BY key, sequence_number LIMIT most) runs,
+    FROM (SELECT *, sum(new_members) OVER (ORDER BY key, sequence_number) AS members_so_far
+          FROM (SELECT *,
+                       -- A run that overlaps the one before it may add nothing.
+                       CASE WHEN (key, sequence_number - distances[1]) <= (lag(key) OVER runs, lag(sequence_number) OVER runs) THEN 0
+                            ELSE cardinality(distances) END AS new_members
+                FROM factstr_index_runs WHERE (key, sequence_number) > (after_key, after_number)
+                WINDOW runs AS (ORDER BY key, sequence_number) ORDER BY key, sequence_number LIMIT most + 2 * 512) counted) summed,
          unnest(distances) AS distance
-    -- The first run may have nothing after the given row, and the last one must be whole.
-    WHERE members_so_far < most + 2 * 512 AND (key, sequence_number - distance) > (after_key, after_number)
+    -- The first run may have nothing after the given row, the last one must be whole, and those after it may overlap it.
+    WHERE members_so_far < most + 3 * 512 AND (key, sequence_number - distance) > (after_key, after_number)
     ORDER BY 1, 2 LIMIT most
 $$;
 
