@@ -2,11 +2,12 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use factstr::{EventRecord, Payload, Store, SubscriberBackup};
+use factstr::{EventRecord, FieldPath, Payload, Store, SubscriberBackup};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
 use crate::{
+    commands::index::is_on_a_field,
     input::Text,
     json_text::{self, quoted},
     terminal::inert_json,
@@ -45,6 +46,9 @@ pub struct Header {
     factstr_backup: u64,
     pub events: u64,
     pub indexed_fields: Vec<String>,
+    /// The paths of each index that is not on one top-level field.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub indexed_paths: Vec<Vec<FieldPath>>,
     pub catalog: Option<Payload>,
     pub strict: bool,
     pub subscribers: Vec<SubscriberBackup>,
@@ -55,12 +59,14 @@ impl Header {
         // Before the head is read, so that no cursor lies past it.
         let subscribers = if parts.no_checkpoints { Vec::new() } else { store.back_up_subscribers().await? };
         let events = store.head().await?.sequence_number();
-        let fields = if parts.no_indexes { Vec::new() } else { store.indexes().await? };
+        let indexes = if parts.no_indexes { Vec::new() } else { store.indexes().await? };
+        let (fields, others): (Vec<_>, Vec<_>) = indexes.into_iter().partition(is_on_a_field);
         let catalog = if parts.no_catalog { None } else { store.catalog().await? };
         Ok(Self {
             factstr_backup: VERSION,
             events,
             indexed_fields: fields.into_iter().map(|field| field.name).collect(),
+            indexed_paths: others.into_iter().map(|index| index.paths).collect(),
             strict: catalog.is_some() && store.is_catalog_strict().await?,
             catalog: catalog.map(|catalog| catalog.to_json().parse()).transpose()?,
             subscribers,

@@ -9,6 +9,9 @@ use syn::{
 
 use crate::{errors::Errors, tokens};
 
+/// The runtime has its traits for tuples of up to this length.
+pub(crate) const MOST_ID_PARTS: usize = 4;
+
 pub(crate) struct Argument {
     pub(crate) key: Ident,
     value: Value,
@@ -84,6 +87,15 @@ impl Arguments {
         self.get(key)?.parsed(&format!("a plain name, as in `{key} = {example}`"), errors)
     }
 
+    /// The key, if it is given. It takes no value.
+    pub(crate) fn flag(&self, key: &str, errors: &mut Errors) -> Option<&Ident> {
+        let argument = self.get(key)?;
+        if !matches!(argument.value, Value::Flag) {
+            errors.add(&argument.key, format_args!("write `{key}` alone, without a value"));
+        }
+        Some(&argument.key)
+    }
+
     pub(crate) fn kind(&self, key: &str, errors: &mut Errors) -> Option<Type> {
         self.get(key)?.parsed(&format!("a type, as in `{key} = DepositedV1`"), errors)
     }
@@ -119,6 +131,33 @@ impl Argument {
         syn::parse2(quote::quote!(#value))
             .ok()
             .or_else(|| errors.none(value, format_args!("expected {expected}")))
+    }
+
+    /// The kinds in `id = account_id`, or in `id = (student_id, course_id)`.
+    pub(crate) fn id_kinds(&self, errors: &mut Errors) -> Option<Vec<Ident>> {
+        let expected =
+            "a plain name, as in `id = account_id`, or several, as in `id = (student_id, course_id)`";
+        let Expr::Tuple(tuple) = self.expression(expected, errors)? else {
+            return self.parsed(expected, errors).map(|kind| vec![kind]);
+        };
+        if !(2..=MOST_ID_PARTS).contains(&tuple.elems.len()) {
+            return errors
+                .none(tuple, format_args!("an id of several parts has 2 to {MOST_ID_PARTS} of them"));
+        }
+        let mut kinds: Vec<Ident> = Vec::new();
+        for part in &tuple.elems {
+            let kind = syn::parse2(quote::quote!(#part))
+                .ok()
+                .or_else(|| errors.none(part, "expected a plain name"))?;
+            if kinds.contains(&kind) {
+                return errors.none(
+                    part,
+                    "each part of an id needs a kind of its own; mark one field with `#[id(another_kind)]`",
+                );
+            }
+            kinds.push(kind);
+        }
+        Some(kinds)
     }
 
     /// A stored name.

@@ -9,6 +9,7 @@ use crate::{
     errors::Errors,
     event::union,
     signature::{self, EventHandler},
+    stand_ins::{self, CheckedEvent},
     tokens::{self, Runtime, near},
 };
 
@@ -78,7 +79,7 @@ impl Methods {
                 continue;
             }
             if name == "on" {
-                EventHandler::add(&mut methods.handlers, &method.sig, errors);
+                EventHandler::add(&mut methods.handlers, &method.sig, Vec::new(), errors);
             } else if methods.hooks.iter().any(|(other, _)| *other == name) {
                 errors.add(marker, format_args!("there is already a `#[{name}]` method; merge the two"));
             } else {
@@ -105,22 +106,23 @@ impl Methods {
             Role::ReadModel => (quote!(#runtime::ReadModel), quote!(#runtime::Sql), quote!(#runtime::Sql)),
         };
         let outcome = quote!(#runtime::Result<(), #runtime::BoxError>);
-        let branches = self.handlers.iter().map(|handler| {
-            let event = &handler.event;
-            let call = handler.call(
-                runtime,
-                &quote!(&__event),
-                &quote!(HandlerArgument<'_, #context>),
-                &quote!(__record, __context),
-            );
-            let result = into_result(runtime, &handler.signature, &call);
-            quote! {
-                if <#event as #runtime::Event>::SHAPE.includes(__record) {
-                    let __event = <#event as #runtime::Event>::from_record(__record)?;
-                    return #result;
+        let events = CheckedEvent::all(runtime, self.handlers.iter().map(|handler| &handler.event));
+        let branches =
+            self.handlers.iter().zip(&events).map(|(handler, CheckedEvent { wrapper: event, .. })| {
+                let call = handler.call(
+                    runtime,
+                    &quote!(&__event),
+                    &quote!(HandlerArgument<'_, #context>),
+                    &quote!(__record, __context),
+                );
+                let result = into_result(runtime, &handler.signature, &call);
+                quote! {
+                    if <#event as #runtime::Event>::SHAPE.includes(__record) {
+                        let __event = <#event as #runtime::Event>::from_record(__record)?.0;
+                        return #result;
+                    }
                 }
-            }
-        });
+            });
         let hooks = self.hooks.iter().map(|(marker, signature)| {
             let hook = format_ident!("{marker}");
             let method = &signature.ident;
@@ -130,12 +132,12 @@ impl Methods {
             let result = into_result(runtime, signature, &quote!(Self::#method(self, #(#input),*) #awaiting));
             quote!(async fn #hook(&self, __input: &#hook_input) -> #outcome { #result })
         });
-        let shape = union::shape_of(runtime, self.handlers.iter().map(|handler| &handler.event));
+        let shape = union::shape_of(runtime, events.iter().map(|event| &event.wrapper));
         let spans = self.handlers.iter().map(|handler| near(&handler.event));
         let distinct = union::check_distinct(runtime, &quote!(<#kind as #implemented>::TYPE.events), spans);
-        let required = signature::require_events(runtime, &self.handlers);
-        quote! {
-            #required
+        let checks = events.iter().map(|event| &event.items);
+        let items = quote! {
+            #(#checks)*
 
             #[automatically_derived]
             impl #implemented for #kind {
@@ -150,7 +152,8 @@ impl Methods {
             }
 
             #distinct
-        }
+        };
+        stand_ins::scope(runtime, &items)
     }
 }
 

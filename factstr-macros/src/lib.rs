@@ -11,6 +11,7 @@ mod event;
 mod handlers;
 mod manifest;
 mod signature;
+mod stand_ins;
 mod state;
 mod tokens;
 
@@ -42,9 +43,15 @@ fn expand_block<Role>(
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]
-#[proc_macro_derive(Event, attributes(event, id, serde, schemars))]
+#[proc_macro_derive(Event, attributes(event, id, ids, serde, schemars))]
 pub fn derive_event(input: TokenStream) -> TokenStream {
     expand(|errors| event::derive(input.into(), errors))
+}
+
+#[allow(missing_docs, reason = "documented where factstr exports it")]
+#[proc_macro_derive(Ids, attributes(id, ids, serde, schemars))]
+pub fn derive_ids(input: TokenStream) -> TokenStream {
+    expand(|errors| event::nested::derive(input.into(), errors))
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]

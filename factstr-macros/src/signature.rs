@@ -69,6 +69,13 @@ pub(crate) fn parameters(signature: &Signature) -> impl Iterator<Item = &PatType
         .filter_map(|input| if let FnArg::Typed(typed) = input { Some(typed) } else { None })
 }
 
+pub(crate) fn parameters_mut(signature: &mut Signature) -> impl Iterator<Item = &mut PatType> {
+    signature
+        .inputs
+        .iter_mut()
+        .filter_map(|input| if let FnArg::Typed(typed) = input { Some(typed) } else { None })
+}
+
 /// The `T` of `&T`.
 pub(crate) fn referent(kind: &Type, what: &str, errors: &mut Errors) -> Option<Type> {
     match tokens::bare(kind) {
@@ -101,11 +108,18 @@ pub(crate) fn awaiting(signature: &Signature) -> Option<TokenStream> {
 pub(crate) struct EventHandler {
     pub(crate) signature: Signature,
     pub(crate) event: Type,
+    /// The numbers of the parameters that take the state's id, counted from the event's as 0, with the type behind the `&`.
+    pub(crate) id_parameters: Vec<(usize, Type)>,
 }
 
 impl EventHandler {
     /// Adds the method to `handlers`, unless its event has one already.
-    pub(crate) fn add(handlers: &mut Vec<Self>, signature: &Signature, errors: &mut Errors) -> Option<()> {
+    pub(crate) fn add(
+        handlers: &mut Vec<Self>,
+        signature: &Signature,
+        id_parameters: Vec<(usize, Type)>,
+        errors: &mut Errors,
+    ) -> Option<()> {
         let event = subject(signature, "event", errors)?;
         if let Some(first) = handlers.iter().find(|other| tokens::same_type(&other.event, &event)) {
             return errors.none(
@@ -113,7 +127,7 @@ impl EventHandler {
                 format_args!("`{}` already handles this event; merge the two methods", first.signature.ident),
             );
         }
-        handlers.push(Self { signature: signature.clone(), event });
+        handlers.push(Self { signature: signature.clone(), event, id_parameters });
         Some(())
     }
 
@@ -125,7 +139,10 @@ impl EventHandler {
         source: &TokenStream,
         inputs: &TokenStream,
     ) -> TokenStream {
-        let extras = parameters(&self.signature).skip(1).map(|PatType { ty, .. }| {
+        let extras = parameters(&self.signature).enumerate().skip(1).map(|(number, PatType { ty, .. })| {
+            if let Some((_, id)) = self.id_parameters.iter().find(|(other, _)| *other == number) {
+                return id_argument(runtime, id, &quote!(Self), &quote!(#runtime::own_id(__id)));
+            }
             let runtime = runtime.at(near(ty));
             quote_spanned!(near(ty)=> <#ty as #runtime::#source>::get(#inputs))
         });
@@ -135,16 +152,13 @@ impl EventHandler {
     }
 }
 
-/// An item that makes "is not an event" the first error for a type without the derive.
-pub(crate) fn require_events(runtime: &Runtime, handlers: &[EventHandler]) -> TokenStream {
-    let bounds = handlers.iter().map(|EventHandler { event, .. }| {
-        let runtime = runtime.at(near(event));
-        quote_spanned!(near(event)=> #event: #runtime::Event)
-    });
-    quote! {
-        const _: () = {
-            #[allow(dead_code)]
-            struct __Events where #(#bounds),*;
-        };
-    }
+/// The argument for a parameter `#[id] name: &Wanted`. `id` is a reference to the id of the `state`.
+pub(crate) fn id_argument(
+    runtime: &Runtime,
+    wanted: &Type,
+    state: &TokenStream,
+    id: &TokenStream,
+) -> TokenStream {
+    let runtime = runtime.at(near(wanted));
+    quote_spanned!(near(wanted)=> <#wanted as #runtime::IdView<<#state as #runtime::State>::Id>>::of(#id))
 }

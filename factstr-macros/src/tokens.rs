@@ -1,9 +1,9 @@
 //! Small pieces of output and of naming that every macro needs.
 
-use proc_macro2::{Ident, Span, TokenStream};
+use proc_macro2::{Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote_spanned};
 use syn::{
-    Attribute, Expr, Lit, Meta, Type,
+    Attribute, Expr, GenericArgument, Lit, Meta, PathArguments, Type,
     ext::IdentExt,
     spanned::Spanned,
     visit_mut::{self, VisitMut},
@@ -48,6 +48,15 @@ impl ToTokens for Runtime {
 /// A span that points at the user's tokens but counts as generated, which keeps lints away from it.
 pub(crate) fn near(tokens: &impl Spanned) -> Span {
     Span::call_site().located_at(tokens.span())
+}
+
+/// The tokens, with errors in them pointing at `span`. What their names refer to stays the same.
+pub(crate) fn respanned(tokens: &TokenStream, span: Span) -> TokenStream {
+    let moved = |mut token: TokenTree| {
+        token.set_span(token.span().located_at(span));
+        token
+    };
+    tokens.clone().into_iter().map(moved).collect()
 }
 
 pub(crate) fn optional(value: Option<impl ToTokens>) -> TokenStream {
@@ -97,6 +106,13 @@ pub(crate) fn bare(kind: &Type) -> &Type {
 pub(crate) fn type_name(kind: &Type) -> Option<&Ident> {
     let Type::Path(path) = bare(kind) else { return None };
     path.path.segments.last().map(|segment| &segment.ident)
+}
+
+/// The `T` of a type such as `Option<T>`.
+pub(crate) fn first_argument(kind: &Type) -> Option<&Type> {
+    let Type::Path(path) = bare(kind) else { return None };
+    let PathArguments::AngleBracketed(list) = &path.path.segments.last()?.arguments else { return None };
+    if let GenericArgument::Type(first) = list.args.first()? { Some(first) } else { None }
 }
 
 pub(crate) fn same_type(left: &Type, right: &Type) -> bool {

@@ -35,6 +35,11 @@ export function text(value: unknown, name: string): string {
   return value;
 }
 
+export function texts(value: unknown, name: string): string[] {
+  if (!Array.isArray(value)) return mistyped(name, "an array", value);
+  return Array.from(value, (item: unknown) => text(item, `each of ${name}`));
+}
+
 export function flag(value: unknown, name: string): boolean | undefined {
   return value === undefined || typeof value === "boolean" ? value : mistyped(name, "a boolean", value);
 }

@@ -24,6 +24,7 @@ export interface NativeStore {
   append(request: AppendRequest, done: Done): Reply | null;
   query(query: string, done: Done): Reply | null;
   addIndex(field: string, done: Done): Reply | null;
+  addIndexOn(paths: string[], done: Done): Reply | null;
   indexes(): Reply;
   registerCatalog(text: string, strict: boolean | undefined, force: boolean | undefined): Reply;
   close(done: Done): Reply | null;

@@ -23,6 +23,7 @@ import type {
 const appending = (request: AppendRequest): Operation => (store, done) => store.append(request, done);
 const querying = (query: unknown): Operation => (store, done) => store.query(input.query(query), done);
 const indexing = (field: unknown): Operation => (store, done) => store.addIndex(input.text(field, "the field"), done);
+const indexingPaths = (paths: unknown): Operation => (store, done) => store.addIndexOn(input.texts(paths, "the paths"), done);
 
 /**
  * One append-only log: what the three stores have in common.
@@ -126,7 +127,17 @@ export abstract class FactstrStore<E extends EventShape = EventShape> {
     await this.#connection.start(indexing(field));
   }
 
-  /** The indexed fields, by name. */
+  /** As `addIndex`, for the value at a path such as `lines.product_id`, or for the combination of those at several. */
+  addIndexOn(paths: readonly string[]): void {
+    this.#connection.block(indexingPaths(paths));
+  }
+
+  /** As `addIndexOn`. */
+  async addIndexOnAsync(paths: readonly string[]): Promise<void> {
+    await this.#connection.start(indexingPaths(paths));
+  }
+
+  /** The indexes on payloads, by name. */
   indexes(): IndexedField[] {
     return results.indexes(unwrap(this.#connection.store.indexes()));
   }

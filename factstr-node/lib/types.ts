@@ -97,8 +97,9 @@ export interface AppendIfResult {
   conflict?: ConditionalAppendConflict | null;
 }
 
-/** A top-level payload field that the store indexes. */
+/** An index on payloads. */
 export interface IndexedField {
+  /** A top-level field's name, or else the index's paths, joined by ` + `. */
   name: string;
   /** How many older events are not indexed yet. Until that is 0, queries scan. */
   remaining: bigint;

@@ -84,6 +84,15 @@ impl NativeStore {
     }
 
     #[napi]
+    pub fn add_index_on(&self, paths: Vec<String>, done: Option<Callback<Reply>>) -> Option<Reply> {
+        let store = self.get();
+        call::run(done, async move {
+            let paths = paths.iter().map(|path| path.parse()).collect::<Result<Vec<_>>>()?;
+            store?.add_index_on(paths).await.map(|()| Reply::default())
+        })
+    }
+
+    #[napi]
     pub fn indexes(&self) -> Reply {
         call::block(async {
             let fields = self.get()?.indexes().await?.into_iter();

@@ -54,6 +54,13 @@ onEveryStore(({ open }) => {
     assert.deepEqual(store.indexes(), ["a.b", "id"].map((name) => ({ name, remaining: 0n })));
     assert.deepEqual(numbers(store.query(matching({ id: 2n ** 64n })).event_records), [1, 3]);
     assert.throws(() => store.addIndex(""), { code: "INVALID_INPUT" });
+
+    store.append([event("a", { lines: [{ sku: 1, shelf: 2 }] })]);
+    store.addIndexOn(["lines.sku"]);
+    await store.addIndexOnAsync(["lines.sku", "lines.shelf"]);
+    assert.deepEqual(store.indexes().slice(2).map(({ name }) => name), ["lines.shelf + lines.sku", "lines.sku"]);
+    assert.deepEqual(numbers(store.query(matching({ lines: [{ sku: 1 }] })).event_records), [4]);
+    for (const paths of ["a.b", [], ["a..b"], [1]]) assert.throws(() => store.addIndexOn(paths), { code: "INVALID_INPUT" });
   });
 
   it("a malformed query is refused, never taken to match everything", async () => {

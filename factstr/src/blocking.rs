@@ -15,7 +15,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
     Append, AppendResult, AsId, AsOf, Command, CommandError, CommandOptions, Cursor, EventQuery, EventRecord,
-    Events, Executed, Loaded, NewEvent, QueryResult, Recorded, State, StoreBuilder, error::Result, platform,
+    Events, Executed, Loaded, NewEvent, QueryResult, Recorded, State, StoreBuilder, Uuid, error::Result,
+    platform,
 };
 
 /// A [`Store`](crate::Store) whose methods block. It needs no runtime, and can be shared by threads. The subscribers
@@ -77,6 +78,11 @@ impl Store {
         let store = self.clone();
         let mut records = self.store.read(query);
         std::iter::from_fn(move || store.block_on(records.next()))
+    }
+
+    /// As [`Store::new_id`](crate::Store::new_id).
+    pub fn new_id(&self) -> Uuid {
+        self.store.new_id()
     }
 
     /// Blocks on [`Store::close`](crate::Store::close).

@@ -55,7 +55,7 @@
 //!
 //! | To | See |
 //! |---|---|
-//! | Model a domain | [`Event`](macro@Event), [`aggregate`], [`projection`], [`command`] |
+//! | Model a domain | [`Event`](macro@Event), [`Ids`], [`aggregate`], [`projection`], [`command`] |
 //! | Run it | [`Store::execute`], [`Store::load`], [`UnitOfWork`], [`StoreBuilder`], [`blocking`] |
 //! | Use the log without types | [`Store::append`], [`Store::append_if`], [`Store::query`], [`Store::read`] |
 //! | Follow the log | [`reactor`], [`read_model`], [`Store::watch`], [`Store::stream_to_durable`] |
@@ -66,7 +66,8 @@
 //! # Features
 //!
 //! `sqlite` is on by default, and `postgres` is opt-in. Without both there is no C code and no networking.
-//! `conformance` adds the tests for a backend of your own.
+//! `conformance` adds the tests for a backend of your own. `rust_decimal`, `chrono` and `jiff02` let events hold those
+//! crates' types.
 //!
 //! Without the first two, the crate also builds for `wasm32-unknown-unknown`, and runs in a JavaScript host through
 //! wasm-bindgen. There is no [`blocking`] store there, and a panic aborts.
@@ -94,22 +95,24 @@ pub mod testing;
 
 pub use domain::{
     AsId, AsOf, Command, CommandError, CommandOptions, Domain, Event, Events, Executed, Loaded, PruneOptions,
-    Recorded, SnapshotSet, State, UnitOfWork, WrongVersion,
+    Recorded, SavedSnapshot, SnapshotSet, State, UnitOfWork, WrongVersion,
 };
 pub use error::{BoxError, Conflict, Error, ErrorKind};
 pub use factstr_schema as schema;
 pub use handle::{Store, StoreBuilder};
 pub use inspection::{Inspection, Problem, ProblemKind, VerifyOptions};
-pub use log::{Cursor, EventFilter, EventQuery, EventRecord, Metadata, NewEvent, Payload, Timestamp, limits};
-pub use macros::{Event, aggregate, command, projection, reactor, read_model};
+pub use log::{
+    Cursor, EventFilter, EventQuery, EventRecord, FieldPath, Metadata, NewEvent, Payload, Timestamp, limits,
+};
+pub use macros::{Event, Ids, aggregate, command, projection, reactor, read_model};
 pub use schemars::{self, JsonSchema};
 pub use store::{
-    Append, AppendResult, CatalogOptions, Draft, IndexRepair, IndexedField, QueryResult, RecordStream,
-    RetryPolicy, Sql,
+    Append, AppendResult, CatalogOptions, Draft, IdGenerator, IndexRepair, IndexedField, QueryResult,
+    RecordStream, RetryPolicy, Sql,
 };
 pub use subscription::{
-    DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions, ResetTo, StartAt,
-    SubscriberBackup, SubscriberKind, SubscriberStatus, Subscription, Unsubscribe, Watch,
+    Change, Changes, DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions,
+    ResetTo, StartAt, SubscriberBackup, SubscriberKind, SubscriberStatus, Subscription, Unsubscribe, Watch,
 };
 pub use uuid::Uuid;
 

@@ -35,6 +35,31 @@
 /// `#[event(...)]` sets the stored name and version, and `#[id]` marks the fields by which events are found.
 /// `docs/macros.md` in the repository has every key, with its default.
 pub use factstr_macros::Event;
+/// Marks the ids in a struct that is part of an event, such as a line of an order.
+///
+/// ```
+/// use factstr::{Ids, prelude::*};
+/// use serde::{Deserialize, Serialize};
+///
+/// #[derive(Serialize, Deserialize, JsonSchema, Ids)]
+/// struct Line {
+///     #[id]
+///     product_id: String,
+///     count: u32,
+/// }
+///
+/// #[derive(Serialize, Deserialize, JsonSchema, Event)]
+/// struct Ordered {
+///     #[id]
+///     order_id: u64,
+///     #[ids(product_id)]
+///     lines: Vec<Line>,
+/// }
+/// ```
+///
+/// `#[ids(...)]` names the kinds of id that the event takes from the value. A state with `id = product_id` then gets each
+/// order that has a line for its product.
+pub use factstr_macros::Ids;
 /// Makes a type an aggregate: a fold of one id's events, with the commands that decide on it.
 ///
 /// ```

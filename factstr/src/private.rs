@@ -9,23 +9,30 @@ pub use crate::{
     State, Timestamp,
     domain::{
         command::{
-            AddThisFieldToTheCommandOrSetItsIdInTheAttribute, CommandArgument, Context,
-            decision::{Decision, ErrorOf, Fallibility, Lift, Never},
-            needed::NeededStates,
+            arguments::{AddThisFieldToTheCommandOrSetItsIdInTheAttribute, CommandArgument, Context},
+            decision::{CommandOf, Fallibility, Lift, Never},
+            needed::{KnownStates, NeededStates},
         },
         event::{
-            checks::{applied, distinct, id_in_history, in_order},
+            checks::{
+                applied, carries_id, distinct, has_nested_id, in_order, is_event, names_a_kind,
+                returns_events,
+            },
             codec::{
                 Converts, DerivesDeserialize, DerivesJsonSchema, DerivesSerialize, NoFields, Stored,
                 ValidatorCell, decode, downgrade, encode, not_one_of, read, upgrade,
             },
-            event_type::{EventType, IdField, Shape},
+            event_type::{EventType, IdField, NestedIds, Shape},
         },
-        inventory::{Part, Probe, WithoutSchema, add_command},
+        inventory::{Part, add_command},
         snapshot::Snapshottable,
+        stand_ins::{CheckedEvent, CheckedOutput, Choice, IdOf, If, Otherwise, Outcomes, Probe, UnknownId},
         state::{
-            ApplyArgument, HasId, empty, fold_payload, same_id,
-            state_type::{Snapshots, StateType},
+            ApplyArgument, decode_id, empty, fold_payload,
+            id::{HasId, IdView, Parts, same_id},
+            own_id,
+            state_type::{IdLayoutCell, Snapshots, StateType},
+            type_of,
         },
     },
     error::{BoxError, Error},

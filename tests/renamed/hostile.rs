@@ -188,6 +188,55 @@ impl Listener {
     fn handle(&self, _: &Switch) {}
 }
 
+/// A public state and a public command, whose events, ids and error are not.
+pub mod discreet {
+    use super::{Deserialize, JsonSchema, Serialize, event_store, schemars};
+
+    #[derive(Clone, Serialize, Deserialize, JsonSchema)]
+    struct Room(u8);
+
+    #[derive(Serialize, Deserialize, JsonSchema, event_store::Ids)]
+    struct Bulb {
+        #[id]
+        room: Room,
+    }
+
+    #[derive(Serialize, Deserialize, JsonSchema, event_store::Event)]
+    struct Fitted {
+        #[id]
+        floor: u8,
+        #[ids(room)]
+        bulbs: [Bulb; 1],
+    }
+
+    struct Full;
+
+    /// Fits a bulb.
+    pub struct Fit;
+
+    /// The bulbs of one room.
+    #[derive(Default, Clone)]
+    pub struct Ceiling(u8);
+
+    #[event_store::aggregate(id = (floor, room), deny_unknown_events)]
+    impl Ceiling {
+        #[apply]
+        fn fitted(&mut self, _: &Fitted, #[id] id: &(u8, Room)) {
+            self.0 = id.0;
+        }
+
+        #[command(id = (0, Room(1)))]
+        fn fit(&self, _: &Fit, #[id(self.0 + 1, Room(1))] above: &Self) -> Result<Fitted, Full> {
+            if above.0 > 0 { Err(Full) } else { Ok(Fitted { floor: 0, bulbs: [Bulb { room: Room(1) }] }) }
+        }
+    }
+
+    #[test]
+    fn its_command_runs() {
+        assert!(event_store::blocking::Store::open("memory:").unwrap().execute(Fit).is_ok());
+    }
+}
+
 #[test]
 fn the_methods_stay_callable_and_the_commands_run() {
     let mut lamp = Lamp::default();

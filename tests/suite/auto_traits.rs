@@ -48,6 +48,7 @@ fn the_futures_of_the_log_are_send(store: &Store, query: &EventQuery) {
 fn the_futures_of_upkeep_are_send(store: &Store) {
     send![
         store.add_index(""),
+        store.add_index_on([]),
         store.indexes(),
         store.rebuild_index(),
         store.register_catalog(any(), any()),
@@ -74,7 +75,22 @@ fn the_futures_of_any_domain_are_send<C: Command, S: State<Id = String>, E: Even
         store.save_snapshot::<S>(""),
         store.watch::<S>(""),
         any::<&mut Watch<S>>().next(),
+        any::<&mut Changes<S>>().next(),
     ];
+}
+
+fn the_futures_of_units_that_borrow_are_send(store: &Store, accounts: &[&str]) {
+    is_send(async {
+        let stage = async |work: &mut UnitOfWork| {
+            for account in accounts {
+                work.load::<Account>(account).await?;
+                work.execute(post(account, 1)).await?;
+            }
+            Ok::<_, BoxError>(())
+        };
+        store.unit_of_work().run(stage).await?;
+        store.unit_of_work().run_locked(Duration::ZERO, stage).await
+    });
 }
 
 fn the_futures_of_subscribing_are_send<R: Reactor, M: ReadModel>(store: &Store, query: &EventQuery) {

@@ -2,6 +2,8 @@
 
 #[path = "../../examples/bank/domain.rs"]
 mod bank;
+#[path = "../../examples/clinic/domain.rs"]
+mod clinic;
 
 use std::{
     io::{Read, Write},
@@ -17,6 +19,7 @@ use crate::stores::*;
 on_sql_stores![
     the_banks_balances_survive_a_restart,
     courses_keeps_its_three_rules,
+    the_clinic_keeps_its_rules_and_counts_its_invoices_across_runs,
     case_log_counts_from_the_stored_events,
     evolution_reads_version_1_as_version_3,
     the_shop_serves_over_http,
@@ -166,4 +169,46 @@ async fn the_shop_serves_over_http(place: &Place) {
     for (path, body) in [("/orders", order("o-3", 1)), ("/products/mint/stock", json!({"quantity": 1}))] {
         assert_eq!(second.request(path, "Idempotency-Key: r-1\r\n", body).1["repeated"], false);
     }
+}
+
+async fn the_clinic_keeps_its_rules_and_counts_its_invoices_across_runs(place: &Place) {
+    for invoice in 1..=2 {
+        assert_eq!(
+            output(place, "clinic", &[]).await,
+            [
+                "4 patients want one slot: 1 booked; for the rest, the slot is taken",
+                "5 slots for one patient: 3 booked; for the rest, the patient already has 3 open bookings",
+                &format!("invoice {invoice}: the patient has had 1 visit, and has 0 open bookings"),
+                "the slot's event 1: slot-opened",
+                "the slot's event 2: slot-booked",
+                "the slot's event 3: booking-cancelled",
+                "the slot's event 4: slot-booked",
+                "the slot's event 5: visit-completed",
+            ]
+        );
+    }
+}
+
+#[test]
+fn a_slot_cannot_be_booked_once_it_has_begun() {
+    use clinic::*;
+    let doctor_id = DoctorId(Uuid::from_u128(1));
+    let patient_id = PatientId(Uuid::from_u128(2));
+    let starts_at = time(3600);
+    let slot = (doctor_id, starts_at);
+    Scenario::new()
+        .at(time(0))
+        .given((
+            SlotOpened { doctor_id, starts_at },
+            PatientRegistered { patient_id, name: "Patient 1".into() },
+        ))
+        .when(Book { slot, patient_id })
+        .then(Booked { doctor_id, starts_at, patient_id })
+        .when(Cancel { slot })
+        .then(Cancelled { doctor_id, starts_at, patient_id })
+        .when(CompleteVisit { slot })
+        .then_rejected(Refusal::NotBooked)
+        .after(std::time::Duration::from_secs(3600))
+        .when(Book { slot, patient_id })
+        .then_rejected(Refusal::TooLate);
 }

@@ -79,6 +79,8 @@ async fn rebuilding_corrects_the_index(place: &Place) {
     place.tamper("INSERT INTO @index VALUES (1, 0), (1, 7), (1, 999999)").await;
     let (repair, _) = tokio::join!(store.rebuild_index(), store.append(event("a", json!({"n": 1050}))));
     let repair = repair.unwrap();
-    assert_eq!((repair.added, repair.removed, problems(&store).await), (200, 3, vec![]));
+    // PostgreSQL keeps the rows for the events' types in runs, in another table.
+    let deleted = if place.kind == rig::place::Kind::Postgres { 101 } else { 200 };
+    assert_eq!((repair.added, repair.removed, problems(&store).await), (deleted, 3, vec![]));
     assert_eq!(found(&store, &having(json!({"n": 1050}))).await, [1050, 2101]);
 }

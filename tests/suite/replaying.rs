@@ -76,7 +76,7 @@ async fn a_long_replay_reports_a_missing_or_unreadable_event(place: &Place) {
     let store = place.open().await;
     store.append((1..=6_000).map(|number| numbered("a", number))).await.unwrap();
     place.tamper("DELETE FROM @events WHERE sequence_number = 5000").await;
-    assert_fails!(store.load::<Trail>(()).await, Corrupt, "event 5000 is missing");
+    assert_fails!(store.load::<Trail>(()).await, Corrupt, "event 5000", "missing");
     place.tamper("UPDATE @events SET schema_version = 2 WHERE sequence_number = 4000").await;
     assert_fails!(store.load::<Trail>(()).await, Decode, "event 4000", "newer");
     place.tamper("UPDATE @events SET payload = '{}' WHERE sequence_number = 2000").await;

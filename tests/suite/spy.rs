@@ -8,7 +8,8 @@ use std::{
     },
 };
 
-use factstr::{Error, backend::*};
+use factstr::{Error, Store, backend::*};
+use rig::place::Place;
 use tokio::sync::watch;
 
 pub struct Spy {
@@ -22,6 +23,12 @@ pub struct Spy {
 }
 
 impl Spy {
+    /// A new store on the place, and the spy that it goes through.
+    pub async fn store(place: &Place) -> (Store, Arc<Self>) {
+        let spy = Arc::new(Self::new(place.backend().await));
+        (Store::builder().open_backend(spy.clone()).await.unwrap(), spy)
+    }
+
     pub fn new(inner: Arc<dyn Backend>) -> Self {
         Self {
             inner,

@@ -22,11 +22,16 @@ pub struct Figure {
 /// Prints the figures of one system on one store.
 #[derive(Debug, Clone)]
 pub struct Recorder {
-    pub(crate) store: String,
-    pub(crate) system: String,
+    store: String,
+    system: String,
 }
 
 impl Recorder {
+    /// Prints the figures of this system on this store.
+    pub fn new(system: &str, store: &str) -> Self {
+        Self { store: store.into(), system: system.into() }
+    }
+
     /// Prints one value.
     pub fn record(&self, workload: &str, unit: &str, value: f64) {
         let store = self.store.clone();

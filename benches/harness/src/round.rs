@@ -42,7 +42,7 @@ pub async fn run<S: System>(system: &str, store: &str, only: Option<&str>) -> Re
 impl Round {
     /// Makes an empty place for a log of this many accounts.
     pub async fn new(system: &str, store: &str, accounts: usize) -> Result<Self> {
-        let recorder = Recorder { store: store.into(), system: system.into() };
+        let recorder = Recorder::new(system, store);
         Ok(Self { site: Site::create(store).await?, recorder, accounts, expected: HashMap::new() })
     }
 

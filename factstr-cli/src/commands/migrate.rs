@@ -99,8 +99,8 @@ async fn migrate(location: &Location) -> Result<()> {
         );
     }
     // A large index is otherwise brought up to date in the background.
-    for field in store.indexes().await? {
-        store.add_index(&field.name).await?;
+    for index in store.indexes().await? {
+        store.add_index_on(index.paths).await?;
     }
     note(if was_old { "Migrated the store." } else { "The store is up to date." });
     Ok(())

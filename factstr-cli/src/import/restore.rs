@@ -115,6 +115,9 @@ async fn fill(
     for field in &header.indexed_fields {
         store.add_index(field).await?;
     }
+    for paths in header.indexed_paths {
+        store.add_index_on(paths).await?;
+    }
     match (catalog, store.catalog().await?) {
         (Some(ours), None) => {
             _ = store.register_catalog(&ours, CatalogOptions::new().strict(header.strict)).await?

@@ -41,6 +41,42 @@ fn an_index_is_added_listed_and_rebuilt() {
     assert_eq!(folder.numbers("--where a.b=1"), [1]);
 }
 
+#[test]
+fn a_path_is_queried_indexed_and_backed_up() {
+    let folder = Folder::new();
+    folder.append(&[
+        ("a", r#"{"a.b":1}"#),
+        ("a", r#"{"a":{"b":1},"top":2}"#),
+        ("a", r#"{"a":[{"b":"1","c":2},{"b":3,"c":4}]}"#),
+    ]);
+    folder.run("index add --path a.b").says("indexed");
+    folder.run("index add --path a.c --path a.b").ok();
+    let indexes = [
+        json!({"field": "a.b", "remaining": 0, "paths": [["a", "b"]]}),
+        json!({"field": "a.b + a.c", "remaining": 0, "paths": [["a", "b"], ["a", "c"]]}),
+    ];
+    assert_eq!(folder.run("index list").json(), indexes);
+    for (conditions, numbers) in [
+        ("--where a.b=1", &[1][..]),
+        (r"--where-path a\.b=1", &[1]),
+        ("--where-path a.b=1", &[2, 3]),
+        ("--where-path a.b=1 --where top=2", &[2]),
+        ("--where-path a.b=1 --where-path a.c=4", &[]),
+        ("--where-path a.b=1 --where-path a.b=3 --where-path a.c=4", &[3]),
+    ] {
+        assert_eq!(folder.numbers(conditions), numbers, "{conditions}");
+    }
+    folder.run("query --where-path a..b=1").wrong_usage("empty name");
+    folder.run("query --where-path a=1 --where-path a.b=1").wrong_usage("overlap");
+    folder.run("query --where a=1 --where-path a.b=1").wrong_usage("both");
+    folder.run("index add").wrong_usage("FIELD");
+
+    folder.run("export --out backup.jsonl").ok();
+    folder.run("import backup.jsonl --store copy.db").ok();
+    assert_eq!(folder.run("index list --store copy.db").json(), indexes);
+    folder.run("verify --store copy.db").ok();
+}
+
 #[tokio::test]
 async fn a_subscriber_shows_its_lag_and_can_be_moved_or_removed() {
     let folder = Folder::new();

@@ -1,69 +1,57 @@
 //! The `Command` impl of one handler.
 
-use proc_macro2::TokenStream;
-use quote::{ToTokens, quote, quote_spanned};
-use syn::Expr;
+use proc_macro2::{Span, TokenStream};
+use quote::{quote, quote_spanned};
+use syn::Ident;
 
-use super::{Handler, OwnId, Owner, Parameter};
+use super::{
+    Handler, OwnId, Owner,
+    parameter::{self, Count},
+    rounds::OWN_STATE,
+    set,
+};
 use crate::{
     signature,
+    stand_ins::{self, Disguised},
     tokens::{self, Runtime, near},
 };
-
-/// How one parameter is asked for, passed, and listed in the catalog.
-struct Plumbing {
-    select: TokenStream,
-    argument: TokenStream,
-    state: TokenStream,
-}
 
 impl Handler {
     pub(crate) fn expand(&self, runtime: &Runtime) -> TokenStream {
         let Self { command, binding, output, doc, .. } = self;
-        let own = self.owner.as_ref().map(|owner| self.own_state(runtime, owner));
-        let others = self
-            .parameters
-            .iter()
-            .zip(usize::from(own.is_some())..)
-            .map(|(parameter, place)| parameter.plumb(runtime, place));
-        let others: Vec<_> = others.collect();
-        let all = || own.iter().chain(&others);
-        let selects = all().map(|part| &part.select);
-        let states = all().map(|part| &part.state);
-        let arguments = own
-            .iter()
-            .map(|own| own.argument.clone())
-            .chain([quote!(self)])
-            .chain(others.iter().map(|part| part.argument.clone()));
+        let name = stand_ins::type_text(command);
+        let owner = self.owner.as_ref().map(|owner| &owner.state);
+        let places = self.places();
+        let selects = self.selects(runtime, &places);
+        let call = self.call(runtime, &places);
+        let own_listing = owner.map(|state| parameter::listed(runtime, state));
+        let listings =
+            own_listing.into_iter().chain(self.parameters.iter().map(|parameter| parameter.listing(runtime)));
+        let outcomes = quote!(<__Output as #runtime::Outcomes<#output>>);
 
-        let function = &self.signature.ident;
-        let awaiting = signature::awaiting(&self.signature);
-        let function =
-            self.owner.as_ref().map_or(quote!(#function), |Owner { state, .. }| quote!(<#state>::#function));
-        let name = tokens::type_name(command)
-            .map_or_else(|| command.to_token_stream().to_string(), ToString::to_string);
-        let at_output = runtime.at(near(output));
-        let decision = quote_spanned!(near(output)=> <#output as #at_output::Decision>);
-        let error = quote_spanned!(near(output)=> <#decision::Fallibility as #at_output::Fallibility>::Error);
-        let applied = self.owner.as_ref().map(|Owner { state, .. }| {
-            let aggregate = tokens::type_name(state).map(ToString::to_string);
-            runtime.check(
-                near(output),
-                &quote!(applied(#aggregate, <#state as #runtime::State>::TYPE.events, #decision::EMITS)),
-            )
+        let applies = owner.map(|state| quote!(#runtime::type_of::<#state>().events));
+        let applied = owner.zip(applies.as_ref()).map(|(state, applies)| {
+            let aggregate = stand_ins::type_text(state);
+            runtime.check(near(output), &quote!(applied(#aggregate, #applies, #outcomes::EMITS)))
         });
+        let applies = tokens::optional(applies);
+        let returns_events = runtime.check(near(output), &quote!(returns_events(__IS_DECISION, #applies)));
+
+        let Disguised { name: fallibility, items: disguise } =
+            Disguised::new(runtime, "__Fallibility", &quote!(#outcomes::Fallibility));
+        let error = quote!(<#fallibility as #runtime::Fallibility>::Error);
         let body = quote! {
             type Error = #error;
-            const EMITS: #runtime::Shape = #decision::EMITS;
+            const EMITS: #runtime::Shape = #outcomes::EMITS;
 
             fn command_name(&self) -> &'static str {
                 #name
             }
 
-            fn select(&self, __needed: &mut #runtime::NeededStates) -> #runtime::Result<()> {
+            fn select(&self, __needed: &mut #runtime::NeededStates, __known: #runtime::KnownStates<'_>) -> #runtime::Result<()> {
                 #[allow(unused_variables)]
                 let #binding = self;
-                #(#selects;)*
+                #selects
                 ::core::result::Result::Ok(())
             }
 
@@ -71,88 +59,120 @@ impl Handler {
                 &self,
                 __context: &#runtime::Context<'_>,
             ) -> #runtime::Result<#runtime::Result<::std::vec::Vec<#runtime::NewEvent>, #error>> {
-                #decision::into_events(#function(#(#arguments),*) #awaiting)
+                #outcomes::into_events(#call)
             }
 
             fn describe(__domain: &mut #runtime::Domain) {
-                #[allow(unused_imports)]
-                use #runtime::WithoutSchema as _;
-                let __schema = #runtime::Probe::<Self>::NEW.schema();
-                #runtime::add_command(__domain, #name, #doc, __schema, &[#(#states),*], #decision::EMITS);
+                let __schema = #runtime::Probe::<Self>::schema();
+                #runtime::add_command(__domain, #name, #doc, __schema, &[#(#listings),*], #outcomes::EMITS);
             }
         };
         // A second handler for the command collides with this impl, so it points at the command.
         let at_command = runtime.at(near(command));
-        quote_spanned! {near(command)=>
+        let implementation = quote_spanned! {near(command)=>
             #[automatically_derived]
             impl #at_command::Command for #command { #body }
-
-            #applied
-        }
-    }
-
-    fn own_state(&self, runtime: &Runtime, Owner { state, id }: &Owner) -> Plumbing {
-        let id = match id {
-            OwnId::None => quote!(&()),
-            OwnId::Given(id) => quote_spanned!(near(id)=> &(#id)),
-            OwnId::Field(field) => {
-                let span = near(&self.command);
-                let mut field = field.clone();
-                field.set_span(span);
-                let runtime = runtime.at(span);
-                quote_spanned!(span=> &#runtime::AddThisFieldToTheCommandOrSetItsIdInTheAttribute(self).#field)
-            }
         };
-        Plumbing {
-            select: quote!(__needed.own::<#state>(#id)?),
-            argument: quote!(__context.one::<#state>(0)),
-            state: listed(runtime, state),
-        }
+        let membership = owner.and_then(tokens::type_name).map(|aggregate| {
+            let member = set::member_trait(runtime, aggregate);
+            quote!(#[automatically_derived] impl #member for #command { type Fallibility = #fallibility; })
+        });
+        let items = quote! {
+            const __IS_DECISION: ::core::primitive::bool = #runtime::Probe::<#output>::IS_DECISION;
+            type __Output = #runtime::CheckedOutput<__IS_DECISION, { #runtime::Probe::<#output>::IS_RESULT }>;
+            #disguise
+            #implementation
+            #membership
+            #returns_events
+            #applied
+        };
+        stand_ins::scope(runtime, &items)
     }
-}
 
-fn listed(runtime: &Runtime, state: &syn::Type) -> TokenStream {
-    tokens::optional(Some(quote!(<#state as #runtime::State>::TYPE)))
-}
+    /// The numbers of the parameters, in the order in which their states are named.
+    fn order(&self) -> Vec<usize> {
+        let mut order: Vec<usize> = (0..self.parameters.len()).collect();
+        order.sort_by_key(|&number| self.parameters[number].round);
+        order
+    }
 
-impl Parameter {
-    fn plumb(&self, runtime: &Runtime, place: usize) -> Plumbing {
-        match self {
-            Self::One { state, id } => {
-                let id = quote_spanned!(near(id)=> &(#id));
-                Plumbing {
-                    select: quote!(__needed.one::<#state>(#id)?),
-                    argument: quote!(__context.one::<#state>(#place)),
-                    state: listed(runtime, state),
-                }
-            }
-            Self::Many { state, ids } => {
-                // A field is borrowed; anything else already is something to iterate over.
-                let ids = if matches!(ids, Expr::Field(_) | Expr::Index(_)) {
-                    quote_spanned!(near(ids)=> &#ids)
-                } else {
-                    quote!(#ids)
-                };
-                Plumbing {
-                    select: quote!(__needed.many::<#state>(#ids)?),
-                    argument: quote!(&__context.many::<#state>(#place)),
-                    state: listed(runtime, state),
-                }
-            }
-            Self::Service(service) => Plumbing {
-                select: quote!(__needed.end_parameter()),
-                argument: quote!(__context.service::<#service>()?),
-                state: tokens::optional(None::<TokenStream>),
-            },
-            Self::Plain(kind) => {
-                let runtime = runtime.at(near(kind));
-                let source = quote_spanned!(near(kind)=> <#kind as #runtime::CommandArgument<'_>>);
-                Plumbing {
-                    select: quote!(#source::select(__needed)?),
-                    argument: quote!(#source::get(__context, #place)),
-                    state: quote!(#source::STATE),
-                }
-            }
+    /// For each parameter, its place in that order. An aggregate's own state comes before them all.
+    fn places(&self) -> Vec<usize> {
+        let mut places = vec![0; self.parameters.len()];
+        for (number, place) in self.order().into_iter().zip(usize::from(self.owner.is_some())..) {
+            places[number] = place;
         }
+        places
+    }
+
+    /// The statements that name the states, round by round.
+    fn selects(&self, runtime: &Runtime, places: &[usize]) -> TokenStream {
+        let states = quote!(__states);
+        let mut statements = TokenStream::new();
+        statements.extend(self.owner.as_ref().map(|owner| self.select_own_state(runtime, owner)));
+        let mut round = 0;
+        for parameter in self.order().into_iter().map(|number| &self.parameters[number]) {
+            if parameter.round > round {
+                round = parameter.round;
+                statements.extend(quote! {
+                    let ::core::option::Option::Some(#states) = __needed.end_round(__known) else {
+                        return ::core::result::Result::Ok(());
+                    };
+                });
+                statements.extend(self.owner.as_ref().map(|Owner { state, .. }| {
+                    let own = Ident::new(OWN_STATE, Span::call_site());
+                    let value = parameter::state_argument(&states, state, Count::One, 0);
+                    quote!(let #own = #value;)
+                }));
+            }
+            let bindings = parameter.sources.iter().filter_map(|&source| {
+                let name = &self.parameters[source].name;
+                let (state, count) = self.parameters[source].state()?;
+                let value = parameter::state_argument(&states, state, count, places[source]);
+                Some(quote!(#[allow(unused_variables)] let #name = #value;))
+            });
+            let select = parameter.select(runtime);
+            statements.extend(quote!({ #(#bindings)* #select }));
+        }
+        statements
+    }
+
+    fn select_own_state(&self, runtime: &Runtime, Owner { state, id }: &Owner) -> TokenStream {
+        let span = near(&self.command);
+        let at_command = runtime.at(span);
+        let field = |name: &Ident| {
+            let mut name = name.clone();
+            name.set_span(span);
+            quote_spanned!(span=> &#at_command::AddThisFieldToTheCommandOrSetItsIdInTheAttribute(self).#name)
+        };
+        let id = match id {
+            OwnId::Given(id) => parameter::borrowed_id(runtime, id),
+            OwnId::Fields(names) => match names.as_slice() {
+                [] => quote!(&()),
+                [only] => field(only),
+                _ => {
+                    let fields = names.iter().map(field);
+                    quote_spanned!(span=> &#at_command::Parts((#(#fields),*)))
+                }
+            },
+        };
+        quote!(__needed.own::<#state>(#id)?;)
+    }
+
+    /// The call of the user's function.
+    fn call(&self, runtime: &Runtime, places: &[usize]) -> TokenStream {
+        let owner = self.owner.as_ref().map(|owner| &owner.state);
+        let own =
+            owner.map(|state| parameter::state_argument(&quote!(__context.states), state, Count::One, 0));
+        let others = self
+            .parameters
+            .iter()
+            .zip(places)
+            .map(|(parameter, &place)| parameter.argument(runtime, owner, place));
+        let arguments = own.into_iter().chain([quote!(self)]).chain(others);
+        let name = &self.signature.ident;
+        let function = owner.map_or(quote!(#name), |state| quote!(<#state>::#name));
+        let awaiting = signature::awaiting(&self.signature);
+        quote!(#function(#(#arguments),*) #awaiting)
     }
 }

@@ -1,11 +1,14 @@
 //! `#[command]`, on a free function or on a method of an aggregate.
 
 mod expand;
+mod parameter;
+mod rounds;
 pub(crate) mod set;
 
+use parameter::Parameter;
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::{Attribute, Expr, FnArg, Ident, Item, Pat, PatType, ReturnType, Signature, Type};
+use syn::{Attribute, Expr, Ident, Item, Pat, PatType, ReturnType, Signature, Type};
 
 use crate::{
     arguments::{self, Arguments},
@@ -19,6 +22,7 @@ pub(crate) struct Handler {
     pub(crate) command: Type,
     /// What the user calls the command, for their id expressions.
     binding: Pat,
+    /// Those after the command.
     parameters: Vec<Parameter>,
     pub(crate) output: Type,
     doc: String,
@@ -32,25 +36,9 @@ pub(crate) struct Owner {
 }
 
 pub(crate) enum OwnId {
-    /// The aggregate has no id.
-    None,
-    /// The command's field of this name.
-    Field(Ident),
+    /// The command's fields of these names, one for each part of the id.
+    Fields(Vec<Ident>),
     Given(Box<Expr>),
-}
-
-enum Parameter {
-    One {
-        state: Type,
-        id: Expr,
-    },
-    Many {
-        state: Type,
-        ids: Expr,
-    },
-    Service(Type),
-    /// The runtime supplies it by its type.
-    Plain(Type),
 }
 
 impl Handler {
@@ -60,12 +48,9 @@ impl Handler {
         attributes: &[Attribute],
         errors: &mut Errors,
     ) -> Option<Self> {
-        let typed = signature
-            .inputs
-            .iter_mut()
-            .filter_map(|input| if let FnArg::Typed(typed) = input { Some(typed) } else { None });
-        let markers: Vec<_> =
-            typed.map(|typed| arguments::take_marker(&mut typed.attrs, &["id", "service"], errors)).collect();
+        let markers: Vec<_> = signature::parameters_mut(signature)
+            .map(|typed| arguments::take_marker(&mut typed.attrs, &["id", "service"], errors))
+            .collect();
         if let Some(Some((_, marker))) = markers.first() {
             return errors
                 .none(marker, "the first parameter is the command; put states and services after it");
@@ -77,47 +62,38 @@ impl Handler {
         let ReturnType::Type(_, output) = &signature.output else {
             return errors.none(&signature.ident, "a command handler returns its events; add a return type such as `Result<Deposited, BankError>`");
         };
+        let output = (**output).clone();
+        let is_method = signature.receiver().is_some();
         let mut parameters = signature::parameters(signature).zip(markers);
         let binding = (*parameters.next()?.0.pat).clone();
         let parameters: Vec<_> =
-            parameters.map(|(typed, marker)| Parameter::parse(typed, marker, errors)).collect();
+            parameters.map(|(typed, marker)| Parameter::parse(typed, marker, is_method, errors)).collect();
+        let mut parameters: Vec<_> = parameters.into_iter().collect::<Option<_>>()?;
+        rounds::assign(&mut parameters, is_method, errors)?;
+        for (number, typed) in signature::parameters_mut(signature).skip(1).enumerate() {
+            if parameters.iter().any(|parameter| parameter.sources.contains(&number)) {
+                allow_unused(typed);
+            }
+        }
         Some(Self {
-            parameters: parameters.into_iter().collect::<Option<_>>()?,
+            parameters,
             signature: signature.clone(),
             command,
             binding,
-            output: (**output).clone(),
+            output,
             doc: tokens::doc(attributes),
             owner: None,
         })
     }
 }
 
-/// The user may name the command only for the sake of an id expression, which is evaluated elsewhere.
 pub(crate) fn allow_unused_command(signature: &mut Signature) {
-    if let Some(FnArg::Typed(command)) =
-        signature.inputs.iter_mut().find(|input| matches!(input, FnArg::Typed(_)))
-    {
-        command.attrs.push(syn::parse_quote!(#[allow(unused_variables)]));
-    }
+    signature::parameters_mut(signature).take(1).for_each(allow_unused);
 }
 
-impl Parameter {
-    fn parse(typed: &PatType, marker: Option<(&str, Attribute)>, errors: &mut Errors) -> Option<Self> {
-        let Some((name, marker)) = marker else { return Some(Self::Plain((*typed.ty).clone())) };
-        let list = arguments::list_of(&marker, errors);
-        if name == "service" {
-            Arguments::parse("`#[service]`", &[], [list], errors);
-            return signature::referent(&typed.ty, "service", errors).map(Self::Service);
-        }
-        let id = syn::parse2(list)
-            .ok()
-            .or_else(|| errors.none(&marker, "say where the id comes from, as in `#[id(cmd.account_id)]`"))?;
-        Some(match signature::referent(&typed.ty, "state", errors)? {
-            Type::Slice(slice) => Self::Many { state: *slice.elem, ids: id },
-            state => Self::One { state, id },
-        })
-    }
+/// The user may name a parameter only for the sake of an id expression, which is evaluated elsewhere.
+fn allow_unused(parameter: &mut PatType) {
+    parameter.attrs.push(syn::parse_quote!(#[allow(unused_variables)]));
 }
 
 pub(crate) fn expand_function(given: TokenStream, item: TokenStream, errors: &mut Errors) -> TokenStream {

@@ -24,10 +24,9 @@ pub(crate) fn expand(
     let slots: Vec<_> = (0..handlers.len()).map(|place| format_ident!("C{place}")).collect();
     let docs =
         handlers.iter().map(|handler| format!("Handled by `{aggregate}::{}`.", handler.signature.ident));
-    let failures: Vec<_> = handlers
-        .iter()
-        .map(|Handler { output, .. }| quote!(<#output as #runtime::Decision>::Fallibility))
-        .collect();
+    let member = member_trait(runtime, aggregate);
+    let failures: Vec<_> =
+        commands.iter().map(|command| quote!(<#command as #member>::Fallibility)).collect();
     let first_failure = first_failure(runtime, &failures);
     let doc = format!("Any command of `{aggregate}`. A store executes it like the command inside.");
     let serde = runtime.text("serde");
@@ -72,9 +71,9 @@ pub(crate) fn expand(
                     }
                 }
 
-                fn select(&self, __needed: &mut #runtime::NeededStates) -> #runtime::Result<()> {
+                fn select(&self, __needed: &mut #runtime::NeededStates, __known: #runtime::KnownStates<'_>) -> #runtime::Result<()> {
                     match self {
-                        #(Self::#variants(__command) => #runtime::Command::select(__command, __needed),)*
+                        #(Self::#variants(__command) => #runtime::Command::select(__command, __needed, __known),)*
                     }
                 }
 
@@ -95,6 +94,13 @@ pub(crate) fn expand(
             }
         };
     }
+}
+
+/// The trait through which the enum learns of each command's error. It is not `Command` itself, so that a second handler
+/// elsewhere gets one error and does not make the enum ambiguous too.
+pub(super) fn member_trait(runtime: &Runtime, aggregate: &Ident) -> TokenStream {
+    let aggregate = tokens::digest(&aggregate.to_string());
+    quote!(#runtime::CommandOf<#aggregate>)
 }
 
 /// The first of these that has an error. The compiler's work grows with the nesting, so they form a balanced tree.

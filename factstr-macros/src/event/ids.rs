@@ -1,42 +1,46 @@
-//! `#[id]` fields. Whatever would let the stored id differ from the queried one is an error here.
+//! `#[id]` and `#[ids]` fields. Whatever would let the stored id differ from the queried one is an error here.
 
-use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
-use syn::{Field, GenericArgument, Ident, Meta, PathArguments, Type, ext::IdentExt};
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote};
+use syn::{Attribute, Field, Ident, Meta, Token, Type, ext::IdentExt, parse::Parser, punctuated::Punctuated};
 
 use super::serde_options::SerdeOptions;
 use crate::{
     arguments,
     errors::Errors,
+    stand_ins::{self, Disguised},
     tokens::{self, Runtime, near},
 };
 
+#[derive(Clone)]
 pub(super) struct Id {
     kind: String,
     /// The field's name in the payload, then its aliases.
     names: Vec<String>,
-    /// The type of one id, inside any option or collection.
+    /// The type inside any option or collection.
     element: Type,
     optional: bool,
     is_list: bool,
+    /// Where `#[ids]` names the kind. The element is then a struct that has the ids, and otherwise it is the id itself.
+    nested_at: Option<Span>,
 }
 
 impl Id {
-    pub(super) fn parse(field: &Field, container: &SerdeOptions, errors: &mut Errors) -> Option<Self> {
-        let (_, marker) = arguments::take_marker(&mut field.attrs.clone(), &["id"], errors)?;
-        let name = field
-            .ident
-            .as_ref()
-            .or_else(|| errors.none(&marker, "an id needs a named field"))?
-            .unraw()
-            .to_string();
-        let given = arguments::list_of(&marker, errors);
-        let kind = (!given.is_empty()).then(|| {
-            syn::parse2::<Ident>(given.clone())
-                .ok()
-                .or_else(|| errors.none(given, "expected the kind of id, as in `#[id(account_id)]`"))
-        });
-        let (element, optional, is_list) = element(&field.ty, errors);
+    /// One id for an `#[id]` field, one for each kind of an `#[ids]` field, and none for any other.
+    pub(super) fn parse(field: &Field, container: &SerdeOptions, errors: &mut Errors) -> Vec<Self> {
+        let Some((marker_name, marker)) =
+            arguments::take_marker(&mut field.attrs.clone(), &["id", "ids"], errors)
+        else {
+            return Vec::new();
+        };
+        let Some(ident) = &field.ident else {
+            return errors.none(&marker, "an id needs a named field").unwrap_or_default();
+        };
+        let name = ident.unraw().to_string();
+        let is_nested = marker_name == "ids";
+        let kinds =
+            if is_nested { nested_kinds(&marker, errors) } else { vec![own_kind(&marker, ident, errors)] };
+        let (element, optional, is_list) = element(&field.ty, is_nested, errors);
         let serde = SerdeOptions::read("serde", &field.attrs);
         check_options(field, &serde, container, optional, errors);
         let stored = serde.field_name(container, &name, "serialize");
@@ -47,18 +51,58 @@ impl Id {
             );
         }
         let names = [vec![stored], serde.all("alias")].concat();
-        Some(Self {
-            kind: kind.flatten().map_or(name, |kind| kind.unraw().to_string()),
-            names,
-            element,
+        let of_kind = |kind: &Ident| Self {
+            kind: kind.unraw().to_string(),
+            names: names.clone(),
+            element: element.clone(),
             optional,
             is_list,
-        })
+            nested_at: is_nested.then(|| near(kind)),
+        };
+        kinds.iter().map(of_kind).collect()
     }
 
     pub(super) fn describe(&self, runtime: &Runtime) -> TokenStream {
-        let Self { kind, names, optional, is_list, .. } = self;
-        quote!(#runtime::IdField { kind: #kind, names: &[#(#names),*], optional: #optional, is_list: #is_list })
+        let Self { kind, names, element, optional, is_list, .. } = self;
+        let nested =
+            tokens::optional(self.nested_at.map(|_| quote!(#runtime::Probe::<#element>::NESTED_IDS)));
+        quote!(#runtime::IdField { kind: #kind, names: &[#(#names),*], optional: #optional, is_list: #is_list, nested: #nested })
+    }
+
+    /// The type of one id.
+    fn id_type(&self, runtime: &Runtime) -> TokenStream {
+        if self.nested_at.is_none() {
+            return self.element.to_token_stream();
+        }
+        let has_id = stand_ins::has_id(runtime, &self.element, &self.kind);
+        stand_ins::id_type(runtime, &self.element, &self.kind, &quote!({ #has_id }))
+    }
+
+    fn check_nested(&self, runtime: &Runtime) -> Option<TokenStream> {
+        let kind = &self.kind;
+        let has_id = stand_ins::has_id(runtime, &self.element, kind);
+        let name = stand_ins::type_text(&self.element);
+        Some(runtime.check(self.nested_at?, &quote!(has_nested_id(#has_id, #name, #kind))))
+    }
+}
+
+fn own_kind(marker: &Attribute, field: &Ident, errors: &mut Errors) -> Ident {
+    let given = arguments::list_of(marker, errors);
+    if given.is_empty() {
+        return field.clone();
+    }
+    let kind = syn::parse2(given.clone()).ok();
+    kind.or_else(|| errors.none(given, "expected the kind of id, as in `#[id(account_id)]`"))
+        .unwrap_or(field.clone())
+}
+
+fn nested_kinds(marker: &Attribute, errors: &mut Errors) -> Vec<Ident> {
+    let kinds = Punctuated::<Ident, Token![,]>::parse_terminated.parse2(arguments::list_of(marker, errors));
+    match kinds {
+        Ok(kinds) if !kinds.is_empty() => kinds.into_iter().collect(),
+        _ => errors
+            .none(marker, "name the kinds of id in this field's value, as in `#[ids(product_id)]`")
+            .unwrap_or_default(),
     }
 }
 
@@ -77,7 +121,7 @@ fn check_options(
     );
     refuse(
         serde.find(&["flatten"]),
-        "an id must be a top-level field of the payload; remove this or `#[id]`",
+        "a flattened field has no name to find its id by; remove this, or put the id in a field of its own",
     );
     refuse(
         serde.find(&["with", "serialize_with", "deserialize_with"]),
@@ -105,7 +149,7 @@ fn check_options(
 
 /// Looks inside options and one collection. They are told by name, since an id itself may be any type.
 /// Gives the type inside, whether there may be none of it, and whether there may be several.
-fn element(field: &Type, errors: &mut Errors) -> (Type, bool, bool) {
+fn element(field: &Type, is_nested: bool, errors: &mut Errors) -> (Type, bool, bool) {
     const COLLECTIONS: [&str; 7] =
         ["Vec", "VecDeque", "LinkedList", "HashSet", "BTreeSet", "IndexSet", "BinaryHeap"];
     let mut kind = tokens::bare(field);
@@ -113,20 +157,29 @@ fn element(field: &Type, errors: &mut Errors) -> (Type, bool, bool) {
     let mut collections = 0;
     loop {
         let name = tokens::type_name(kind).map(Ident::to_string).unwrap_or_default();
-        let (inner, is_collection) = match (kind, first_argument(kind)) {
+        let (inner, is_collection) = match (kind, tokens::first_argument(kind)) {
             (Type::Array(array), _) => (&*array.elem, true),
             (_, Some(Type::Slice(slice))) if ["Box", "Arc"].contains(&&*name) => (&*slice.elem, true),
+            (_, Some(inner)) if is_nested && ["Box", "Arc"].contains(&&*name) => {
+                kind = tokens::bare(inner);
+                continue;
+            }
             (_, Some(inner)) if name == "Option" || COLLECTIONS.contains(&&*name) => {
                 (inner, name != "Option")
             }
             _ => {
-                let is_map = name.ends_with("Map") && first_argument(kind).is_some();
+                let is_map = name.ends_with("Map") && tokens::first_argument(kind).is_some();
                 if collections > 1
                     || is_map
                     || matches!(kind, Type::Tuple(_))
                     || ["f32", "f64"].contains(&&*name)
                 {
-                    errors.add(field, "an id is a string, an integer, a UUID or a newtype of one, alone or in an option or a list");
+                    let what = if is_nested {
+                        "an `#[ids]` field holds a struct"
+                    } else {
+                        "an id is a string, an integer, a UUID or a newtype of one"
+                    };
+                    errors.add(field, format_args!("{what}, alone or in an option or a list"));
                 }
                 return (kind.clone(), optional, collections > 0);
             }
@@ -135,28 +188,25 @@ fn element(field: &Type, errors: &mut Errors) -> (Type, bool, bool) {
     }
 }
 
-fn first_argument(kind: &Type) -> Option<&Type> {
-    let Type::Path(path) = kind else { return None };
-    let PathArguments::AngleBracketed(list) = &path.path.segments.last()?.arguments else { return None };
-    if let GenericArgument::Type(first) = list.args.first()? { Some(first) } else { None }
-}
-
 /// `HasId` for each kind. Further fields of a kind must have the type of the first.
-pub(super) fn expand(runtime: &Runtime, event: &Ident, ids: &[Id]) -> TokenStream {
-    let items = ids.iter().enumerate().map(|(at, Id { kind, element, .. })| {
-        match ids[..at].iter().find(|earlier| earlier.kind == *kind) {
-            Some(Id { element: first, .. }) => {
-                let runtime = runtime.at(near(element));
-                quote_spanned!(near(element)=> const _: () = #runtime::same_id::<#element, #first>();)
-            }
-            None => {
-                let kind = tokens::digest(kind);
-                quote! {
-                    #[automatically_derived]
-                    impl #runtime::HasId<#kind> for #event {
-                        type Id = #element;
-                    }
-                }
+pub(super) fn expand(runtime: &Runtime, owner: &Ident, ids: &[Id]) -> TokenStream {
+    let items = ids.iter().enumerate().map(|(index, id)| {
+        let id_type = id.id_type(runtime);
+        let check = id.check_nested(runtime);
+        if let Some(first) = ids[..index].iter().find(|earlier| earlier.kind == id.kind) {
+            let same =
+                stand_ins::check_same_id(runtime, near(&id.element), &id_type, &first.id_type(runtime));
+            return quote!(#check #same);
+        }
+        let kind = tokens::digest(&id.kind);
+        let Disguised { name, items } = Disguised::new(runtime, &format!("__IdType{index}"), &id_type);
+        quote! {
+            #check
+            #items
+
+            #[automatically_derived]
+            impl #runtime::HasId<#kind> for #owner {
+                type Id = #name;
             }
         }
     });

@@ -1,6 +1,7 @@
 //! `#[derive(Event)]`.
 
 mod ids;
+pub(crate) mod nested;
 mod serde_options;
 mod single;
 pub(crate) mod union;

@@ -11,6 +11,7 @@ use super::{
 use crate::{
     arguments::{self, Arguments},
     errors::Errors,
+    stand_ins,
     tokens::{self, Runtime, near},
 };
 
@@ -51,7 +52,9 @@ impl Single {
             lists,
             errors,
         );
-        for misplaced in attributes.iter().filter(|found| found.path().is_ident("id")) {
+        for misplaced in
+            attributes.iter().filter(|found| found.path().is_ident("id") || found.path().is_ident("ids"))
+        {
             errors.add(misplaced, "put `#[id]` on the field that holds the id");
         }
         for misplaced in
@@ -86,7 +89,7 @@ impl Single {
             upgrades,
             downgrades,
             field_aliases: field_aliases.collect(),
-            ids: fields.iter().filter_map(|field| Id::parse(field, serde, errors)).collect(),
+            ids: fields.iter().flat_map(|field| Id::parse(field, serde, errors)).collect(),
             is_unit: matches!(fields, Fields::Unit),
             through: None,
         }
@@ -110,7 +113,7 @@ impl Single {
         };
         let digest = tokens::digest(name);
         let has_ids = ids::expand(runtime, ident, &self.ids);
-        quote! {
+        let items = quote! {
             #[automatically_derived]
             impl #runtime::Stored for #ident {
                 const TYPE: &'static #runtime::EventType = &#runtime::EventType {
@@ -160,7 +163,8 @@ impl Single {
 
             #has_ids
             #order
-        }
+        };
+        stand_ins::scope(runtime, &items)
     }
 
     fn upgrade(&self, runtime: &Runtime) -> Option<TokenStream> {

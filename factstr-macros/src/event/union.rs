@@ -2,9 +2,12 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
-use syn::Ident;
+use syn::{Ident, Type};
 
-use crate::tokens::{Runtime, near};
+use crate::{
+    stand_ins::CheckedEvent,
+    tokens::{Runtime, near},
+};
 
 pub(crate) struct Member {
     /// The event type that the variant stands for.
@@ -16,11 +19,17 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    pub(crate) fn wrapping(owner: &Ident, variant: &Ident, event: &syn::Type) -> Self {
+    pub(crate) fn wrapping(
+        runtime: &Runtime,
+        owner: &Ident,
+        variant: &Ident,
+        event: &Type,
+        checked: &CheckedEvent,
+    ) -> Self {
         Self {
-            event: event.to_token_stream(),
+            event: checked.wrapper.to_token_stream(),
             as_variant: quote!(#owner::#variant(__event)),
-            as_event: quote!(__event),
+            as_event: quote!(#runtime::CheckedEvent(__event)),
             span: near(event),
         }
     }

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     errors::Errors,
+    stand_ins::{self, CheckedEvent},
     tokens::{ReplaceSelf, Runtime, near},
 };
 
@@ -30,6 +31,7 @@ pub(super) fn expand(
         errors,
     );
     let mut members = Vec::new();
+    let mut event_types = Vec::new();
     let mut structs = TokenStream::new();
     for variant in &data.variants {
         match &variant.fields {
@@ -37,39 +39,43 @@ pub(super) fn expand(
                 let advice =
                     "this variant wraps an event, which has its own name and ids; put this on that struct";
                 refuse_ours(variant.attrs.iter().chain(&fields.unnamed[0].attrs), advice, errors);
-                members.push(Member::wrapping(owner, &variant.ident, &fields.unnamed[0].ty));
+                let event = &fields.unnamed[0].ty;
+                let checked = CheckedEvent::new(runtime, event, members.len());
+                members.push(Member::wrapping(runtime, owner, &variant.ident, event, &checked));
+                event_types.push(quote!(#event));
+                structs.extend(checked.items);
             }
             Fields::Unnamed(fields) => {
                 errors.add(fields, "name these fields, or wrap one event struct");
                 return quote!();
             }
             Fields::Named(_) | Fields::Unit => {
-                let (member, items) = stand_in(runtime, input, variant, errors);
+                let (member, items) = hidden_struct(runtime, input, variant, errors);
+                event_types.push(member.event.clone());
                 members.push(member);
                 structs.extend(items);
             }
         }
     }
-    let Some(Member { event: first, .. }) = members.first() else {
+    let Some((first, rest)) = event_types.split_first() else {
         return errors.none(owner, "add a variant for each event").unwrap_or_default();
     };
-    let rest = members[1..].iter().map(|member| &member.event);
     let union = union::expand(runtime, owner, &members);
-    quote! {
-        const _: () = {
-            #structs
-            #union
+    let items = quote! {
+        #structs
+        #union
 
-            #[automatically_derived]
-            impl<const __KIND: u64, __Id> #runtime::HasId<__KIND> for #owner
-            where
-                #first: #runtime::HasId<__KIND, Id = __Id>,
-                #(#rest: #runtime::HasId<__KIND, Id = __Id>,)*
-            {
-                type Id = __Id;
-            }
-        };
-    }
+        #[automatically_derived]
+        #[allow(private_bounds)]
+        impl<const __KIND: u64, __Id> #runtime::HasId<__KIND> for #owner
+        where
+            #first: #runtime::HasId<__KIND, Id = __Id>,
+            #(#rest: #runtime::HasId<__KIND, Id = __Id>,)*
+        {
+            type Id = __Id;
+        }
+    };
+    stand_ins::scope(runtime, &items)
 }
 
 fn refuse_ours<'a>(
@@ -79,11 +85,11 @@ fn refuse_ours<'a>(
 ) {
     attributes
         .into_iter()
-        .filter(|found| found.path().is_ident("event") || found.path().is_ident("id"))
+        .filter(|found| ["event", "id", "ids"].iter().any(|name| found.path().is_ident(name)))
         .for_each(|found| errors.add(found, advice));
 }
 
-fn stand_in(
+fn hidden_struct(
     runtime: &Runtime,
     input: &DeriveInput,
     variant: &Variant,

@@ -7,29 +7,38 @@ use syn::Ident;
 use super::State;
 use crate::{
     event::union::{self, Member},
+    stand_ins::CheckedEvent,
     tokens::Runtime,
 };
 
-pub(super) fn expand(runtime: &Runtime, state: &State, variants: &[Ident]) -> TokenStream {
+/// The enum with its traits from the standard library, and its impl of `Event`, which needs the `checked` events in scope.
+pub(super) fn expand(
+    runtime: &Runtime,
+    state: &State,
+    variants: &[Ident],
+    checked: &[CheckedEvent],
+) -> (TokenStream, TokenStream) {
     let name = &state.event_enum;
     let owner = &state.ident;
     let events: Vec<_> = state.folds.iter().map(|fold| &fold.event).collect();
-    let members: Vec<_> =
-        variants.iter().zip(&events).map(|(variant, event)| Member::wrapping(name, variant, event)).collect();
+    let members: Vec<_> = variants
+        .iter()
+        .zip(&events)
+        .zip(checked)
+        .map(|((variant, event), checked)| Member::wrapping(runtime, name, variant, event, checked))
+        .collect();
     let union = union::expand(runtime, name, &members);
     let doc = format!("Any event that `{owner}` applies.");
     let docs = state.folds.iter().map(|fold| format!("Applied by `{owner}::{}`.", fold.signature.ident));
     let labels = variants.iter().map(Ident::to_string);
     // The `for` defers each bound, so the enum has a trait exactly if all its events do.
-    quote! {
+    let definition = quote! {
         #[doc = #doc]
         #[allow(dead_code, non_camel_case_types, private_interfaces, unreachable_pub)]
         #[allow(clippy::enum_variant_names, clippy::large_enum_variant)]
         pub enum #name {
             #(#[doc = #docs] #variants(#events),)*
         }
-
-        #union
 
         #(
             #[automatically_derived]
@@ -68,5 +77,6 @@ pub(super) fn expand(runtime: &Runtime, state: &State, variants: &[Ident]) -> To
                 }
             }
         }
-    }
+    };
+    (definition, union)
 }

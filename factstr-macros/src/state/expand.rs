@@ -1,88 +1,127 @@
 use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
+use quote::quote;
 use syn::{Ident, Type, ext::IdentExt};
 
-use super::{Role, Snapshots, State, event_enum};
+use super::{Role, Snapshots, State, event_enum, id_type};
 use crate::{
     command,
     errors::Errors,
     signature,
-    tokens::{self, Runtime, near},
+    stand_ins::{self, CheckedEvent, Disguised},
+    tokens::{self, Runtime},
 };
+
+/// The code for the one type that stands for all of a state's events.
+struct Events {
+    event_type: TokenStream,
+    /// The enum, if we generate one, and its impl of `Event`.
+    definition: TokenStream,
+    event_impl: TokenStream,
+    /// The code that calls the right `#[apply]` method.
+    dispatch: TokenStream,
+}
 
 impl State {
     pub(super) fn expand(&self, runtime: &Runtime, errors: &mut Errors) -> TokenStream {
-        let Self { kind, name, doc, .. } = self;
-        let (event, event_enum, fold) = self.events(runtime, errors);
-        let (id_type, id_checks) = self.ids(runtime);
-        let id = tokens::optional(self.id.as_ref().map(|id| id.unraw().to_string()));
-        let snapshots =
-            tokens::optional(self.snapshots.as_ref().map(|snapshots| self.snapshots(runtime, snapshots)));
+        let kind = &self.kind;
+        let checked = CheckedEvent::all(runtime, self.folds.iter().map(|fold| &fold.event));
+        let Events { event_type, definition, event_impl, dispatch } = self.events(runtime, &checked, errors);
+        let (id_type, id_items) = id_type::expand(runtime, self, &checked);
         // A handler that was left out for a mistake would make these report others that are none.
         let handlers = if errors.is_empty() { &self.commands[..] } else { &[] };
-        let commands = handlers.iter().map(|handler| &handler.command);
-        let impls = handlers.iter().map(|handler| handler.expand(runtime));
+        let commands: Vec<&Type> = handlers.iter().map(|handler| &handler.command).collect();
+        let command_impls = handlers.iter().map(|handler| handler.expand(runtime));
         let generates_enum = !handlers.is_empty()
-            && !is_users_own(&self.command_enum, "command_enum", commands.clone(), errors);
+            && !is_users_own(&self.command_enum, "command_enum", commands.iter().copied(), errors);
         let command_enum =
             generates_enum.then(|| command::set::expand(runtime, &self.command_enum, &self.ident, handlers));
-        let required = signature::require_events(runtime, &self.folds);
-        let is_aggregate = self.role == Role::Aggregate;
-        let takes_only_events =
-            self.folds.iter().all(|fold| signature::parameters(&fold.signature).count() == 1);
-        // A fold that needs no time and no metadata gets a method of its own, which a replay can call without a record.
-        let (apply_method, fold, fold_payload) = if takes_only_events {
-            (
-                quote!(impl #kind { fn __apply(&mut self, __event: &#event) { #fold } }),
-                quote!(Self::__apply(self, __event)),
-                Some(
-                    quote!(|__state, __view| #runtime::fold_payload::<Self>(__state, __view, Self::__apply)),
-                ),
-            )
-        } else {
-            (quote!(), fold, None)
-        };
-        let fold_payload = tokens::optional(fold_payload);
-        quote! {
-            #required
-            #event_enum
+
+        let event_checks = checked.iter().map(|event| &event.items);
+        let Disguised { name: id_type, items: id_disguise } = Disguised::new(runtime, "__IdType", &id_type);
+        let Disguised { name: event_type, items: event_disguise } =
+            Disguised::new(runtime, "__EventType", &event_type);
+        let apply_method = self.apply_method(&dispatch);
+        let members = self.state_members(runtime, &dispatch, &commands);
+        let items = quote! {
+            #(#event_checks)*
+            #event_impl
+            #id_items
+            #id_disguise
+            #event_disguise
+            // Each use of `<Self as State>::Id` would report a missing `Default` or `Clone` again.
+            type __Id = #id_type;
+            type __AnyEvent = #event_type;
             #apply_method
 
             #[automatically_derived]
             impl #runtime::State for #kind {
-                type Id = #id_type;
-                type Event = #event;
-
-                const TYPE: &'static #runtime::StateType = &#runtime::StateType {
-                    name: #name,
-                    doc: #doc,
-                    is_aggregate: #is_aggregate,
-                    id: #id,
-                    events: <#event as #runtime::Event>::SHAPE,
-                    fold_payload: #fold_payload,
-                    snapshots: #snapshots,
-                    type_id: ::core::any::TypeId::of::<Self>,
-                    empty: #runtime::empty::<Self>,
-                    add_commands: |__domain| { #(<#commands as #runtime::Command>::describe(__domain);)* },
-                };
-
-                fn fold(&mut self, __event: &#event, __record: &#runtime::EventRecord) {
-                    #fold
-                }
+                type Id = __Id;
+                type Event = __AnyEvent;
+                #members
             }
+        };
+        let items = stand_ins::scope(runtime, &items);
+        quote!(#definition #items #(#command_impls)* #command_enum)
+    }
 
-            #id_checks
-            #(#impls)*
-            #command_enum
+    /// Whether an `#[apply]` method takes the time or the metadata.
+    fn needs_records(&self) -> bool {
+        self.folds
+            .iter()
+            .any(|fold| signature::parameters(&fold.signature).count() > 1 + fold.id_parameters.len())
+    }
+
+    /// A fold that needs no records gets a method of its own, which a replay can call without one.
+    fn apply_method(&self, dispatch: &TokenStream) -> Option<TokenStream> {
+        let kind = &self.kind;
+        let parameters = fold_parameters();
+        (!self.needs_records()).then(|| quote!(impl #kind { fn __apply(#parameters) { #dispatch } }))
+    }
+
+    /// The impl of `State`, less its types.
+    fn state_members(&self, runtime: &Runtime, dispatch: &TokenStream, commands: &[&Type]) -> TokenStream {
+        let Self { name, doc, is_last_event_only, denies_unknown_events, .. } = self;
+        let is_aggregate = self.role == Role::Aggregate;
+        let id_kinds = self.id_kinds.iter().map(|kind| kind.unraw().to_string());
+        let takes_id = self.folds.iter().any(|fold| !fold.id_parameters.is_empty());
+        let decode_id = tokens::optional(takes_id.then(|| quote!(#runtime::decode_id::<Self>)));
+        let snapshots =
+            tokens::optional(self.snapshots.as_ref().map(|snapshots| self.snapshots(runtime, snapshots)));
+        let parameters = fold_parameters();
+        let needs_records = self.needs_records();
+        let fold = if needs_records { dispatch.clone() } else { quote!(Self::__apply(self, __id, __event)) };
+        let fold_payload = tokens::optional(
+            (!needs_records)
+                .then(|| quote!(|__state, __id, __view| #runtime::fold_payload::<Self>(__state, __id, __view, Self::__apply))),
+        );
+        quote! {
+            const TYPE: &'static #runtime::StateType = &#runtime::StateType {
+                name: #name,
+                doc: #doc,
+                is_aggregate: #is_aggregate,
+                id_kinds: &[#(#id_kinds),*],
+                decode_id: #decode_id,
+                id_layout: || {
+                    static __LAYOUT: #runtime::IdLayoutCell = #runtime::IdLayoutCell::new();
+                    &__LAYOUT
+                },
+                events: <__AnyEvent as #runtime::Event>::SHAPE,
+                is_last_event_only: #is_last_event_only,
+                denies_unknown_events: #denies_unknown_events,
+                fold_payload: #fold_payload,
+                snapshots: #snapshots,
+                type_id: ::core::any::TypeId::of::<Self>,
+                empty: #runtime::empty::<Self>,
+                add_commands: |__domain| { #(<#commands as #runtime::Command>::describe(__domain);)* },
+            };
+
+            fn __fold(#parameters, __record: &#runtime::EventRecord) {
+                #fold
+            }
         }
     }
 
-    /// The type of the state's events, its definition if we generate it, and the body of the fold.
-    fn events(
-        &self,
-        runtime: &Runtime,
-        errors: &mut Errors,
-    ) -> (TokenStream, Option<TokenStream>, TokenStream) {
+    fn events(&self, runtime: &Runtime, checked: &[CheckedEvent], errors: &mut Errors) -> Events {
         let name = &self.event_enum;
         let mut calls = self.folds.iter().map(|fold| {
             fold.call(
@@ -94,39 +133,20 @@ impl State {
         });
         if is_users_own(name, "event_enum", self.folds.iter().map(|fold| &fold.event), errors) {
             let event = &self.folds[0].event;
-            return (quote!(#event), None, calls.next().unwrap_or_default());
+            let CheckedEvent { wrapper, is_event, .. } = &checked[0];
+            return Events {
+                event_type: quote!(<#runtime::If<#is_event, #event, #wrapper> as #runtime::Choice>::Type),
+                definition: quote!(),
+                event_impl: quote!(),
+                dispatch: calls.next().unwrap_or_default(),
+            };
         }
         let variants = tokens::variant_names(
             &self.folds.iter().map(|fold| (&fold.event, &fold.signature.ident)).collect::<Vec<_>>(),
         );
-        (
-            quote!(#name),
-            Some(event_enum::expand(runtime, self, &variants)),
-            quote!(match __event { #(#name::#variants(__event) => #calls,)* }),
-        )
-    }
-
-    /// The id's type, which is the first event's, and the checks that the other events agree.
-    fn ids(&self, runtime: &Runtime) -> (TokenStream, TokenStream) {
-        let Some(id) = self.id.as_ref().map(|id| id.unraw().to_string()) else {
-            return (quote!(()), quote!());
-        };
-        let kind = tokens::digest(&id);
-        let id_of = |event: &Type| {
-            let runtime = runtime.at(near(event));
-            quote_spanned!(near(event)=> <#event as #runtime::HasId<#kind>>::Id)
-        };
-        let first = id_of(&self.folds[0].event);
-        let checks = self.folds.iter().map(|fold| {
-            let event = &fold.event;
-            let span = near(&fold.event);
-            let own = id_of(&fold.event);
-            let history =
-                runtime.check(span, &quote!(id_in_history(<#event as #runtime::Event>::SHAPE, #id)));
-            let runtime = runtime.at(span);
-            quote_spanned!(span=> const _: () = #runtime::same_id::<#own, #first>(); #history)
-        });
-        (first.clone(), checks.collect())
+        let (definition, event_impl) = event_enum::expand(runtime, self, &variants, checked);
+        let dispatch = quote!(match __event { #(#name::#variants(__event) => #calls,)* });
+        Events { event_type: quote!(#name), definition, event_impl, dispatch }
     }
 
     fn snapshots(
@@ -147,6 +167,10 @@ impl State {
             ..<#kind as #runtime::Snapshottable>::CODEC
         })
     }
+}
+
+fn fold_parameters() -> TokenStream {
+    quote!(&mut self, __id: ::core::option::Option<&__Id>, __event: &__AnyEvent)
 }
 
 /// Whether the enum that we would generate is one of the handled types. If it is the only one, it serves as it is.

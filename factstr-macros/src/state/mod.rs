@@ -2,11 +2,13 @@
 
 mod event_enum;
 mod expand;
+mod id_type;
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::{
-    Attribute, Ident, ImplItem, ImplItemFn, ItemImpl, ReturnType, Type, ext::IdentExt, visit_mut::VisitMut,
+    Attribute, Ident, ImplItem, ImplItemFn, ItemImpl, Meta, ReturnType, Signature, Type, ext::IdentExt,
+    visit_mut::VisitMut,
 };
 
 use crate::{
@@ -29,7 +31,10 @@ struct State {
     ident: Ident,
     name: String,
     doc: String,
-    id: Option<Ident>,
+    /// One for each part of its id.
+    id_kinds: Vec<Ident>,
+    is_last_event_only: bool,
+    denies_unknown_events: bool,
     event_enum: Ident,
     command_enum: Ident,
     snapshots: Option<Snapshots>,
@@ -46,11 +51,12 @@ struct Snapshots {
 }
 
 pub(crate) fn expand(role: Role, given: TokenStream, item: TokenStream, errors: &mut Errors) -> TokenStream {
-    let (owner, keys): (_, &[_]) = match role {
-        Role::Aggregate => ("`#[aggregate]`", &["name", "id", "snapshot", "event_enum", "command_enum"]),
-        Role::Projection => ("`#[projection]`", &["name", "id", "snapshot", "event_enum"]),
+    let shared_keys = ["name", "id", "snapshot", "last_event_only", "deny_unknown_events", "event_enum"];
+    let (owner, own_keys): (_, &[_]) = match role {
+        Role::Aggregate => ("`#[aggregate]`", &["command_enum"]),
+        Role::Projection => ("`#[projection]`", &[]),
     };
-    let given = Arguments::parse(owner, keys, [given], errors);
+    let given = Arguments::parse(owner, &[&shared_keys, own_keys].concat(), [given], errors);
     let Some((mut block, ident)) = signature::impl_block(owner, &item, errors) else { return item };
     let mut state = State::new(role, &given, &block, ident, errors);
     for item in &mut block.items {
@@ -74,14 +80,14 @@ pub(crate) fn expand(role: Role, given: TokenStream, item: TokenStream, errors: 
 
 impl State {
     fn new(role: Role, given: &Arguments, block: &ItemImpl, ident: Ident, errors: &mut Errors) -> Self {
-        let id = given.ident("id", "account_id", errors);
+        let id_kinds = given.get("id").and_then(|id| id.id_kinds(errors)).unwrap_or_default();
         if role == Role::Aggregate && given.get("id").is_none() && errors.is_empty() {
             errors.add(
                 &block.self_ty,
                 "say which id this aggregate is loaded by, as in `#[aggregate(id = account_id)]`",
             );
         }
-        let snapshots = given.get("snapshot").map(|list| {
+        let mut snapshots = given.get("snapshot").map(|list| {
             let given = Arguments::parse(
                 "`snapshot`",
                 &["every", "interval_seconds", "version"],
@@ -95,6 +101,18 @@ impl State {
                 version: number("version").unwrap_or(1),
             }
         });
+        let last_event_only = given.flag("last_event_only", errors);
+        if let Some(key) = last_event_only.filter(|_| snapshots.is_some()) {
+            errors.add(key, "a state that reads one event gains nothing from snapshots; remove `snapshot`");
+            snapshots = None;
+        }
+        let deny_unknown_events = given.flag("deny_unknown_events", errors);
+        if let Some(key) = deny_unknown_events.filter(|_| given.get("id").is_none() && errors.is_empty()) {
+            errors.add(key, "this looks for other events with the state's id, so it needs `id = ...`");
+        }
+        if let Some((key, _)) = deny_unknown_events.zip(last_event_only) {
+            errors.add(key, "with `last_event_only`, an unknown event before the last would go unnoticed; remove one of the two");
+        }
         let mut enum_name = |key, suffix| {
             let default = Ident::new(&format!("{}{suffix}", ident.unraw()), tokens::near(&ident));
             given.ident(key, &default.to_string(), errors).unwrap_or(default)
@@ -107,7 +125,9 @@ impl State {
             name: given.name(errors).unwrap_or_else(|| ident.unraw().to_string()),
             doc: tokens::doc(&block.attrs),
             ident,
-            id,
+            id_kinds,
+            is_last_event_only: last_event_only.is_some(),
+            denies_unknown_events: deny_unknown_events.is_some(),
             event_enum,
             command_enum,
             snapshots,
@@ -134,11 +154,12 @@ impl State {
 
     fn add_fold(
         &mut self,
-        ImplItemFn { sig, .. }: &ImplItemFn,
+        ImplItemFn { sig, .. }: &mut ImplItemFn,
         marker: &Attribute,
         errors: &mut Errors,
     ) -> Option<()> {
         Arguments::parse("`#[apply]`", &[], [arguments::list_of(marker, errors)], errors);
+        let id_parameters = self.take_id_parameters(sig, errors);
         if let Some(keyword) = sig.asyncness {
             return errors.none(keyword, "an `#[apply]` method is replayed at every load, so it cannot be async; remove `async`, and do I/O in a command or a reactor");
         }
@@ -152,7 +173,31 @@ impl State {
             "an `#[apply]` method changes the state; take `&mut self`",
             errors,
         )?;
-        EventHandler::add(&mut self.folds, sig, errors)
+        EventHandler::add(&mut self.folds, sig, id_parameters?, errors)
+    }
+
+    /// Takes `#[id]` off the parameters of an `#[apply]` method, even if it has mistakes, and says which had it.
+    fn take_id_parameters(&self, sig: &mut Signature, errors: &mut Errors) -> Option<Vec<(usize, Type)>> {
+        let mut found = Vec::new();
+        for (number, parameter) in signature::parameters_mut(sig).enumerate() {
+            let Some((_, marker)) = arguments::take_marker(&mut parameter.attrs, &["id"], errors) else {
+                continue;
+            };
+            let id = if number == 0 {
+                errors.none(marker, "the first parameter is the event; put the id after it")
+            } else if !matches!(marker.meta, Meta::Path(_)) {
+                errors.none(
+                    marker,
+                    "an `#[apply]` method can only take the state's own id; write `#[id]` alone",
+                )
+            } else if self.id_kinds.is_empty() && errors.is_empty() {
+                errors.none(marker, "this state has no id; add `id = ...` to its attribute")
+            } else {
+                signature::referent(&parameter.ty, "id", errors).filter(|_| !self.id_kinds.is_empty())
+            };
+            found.push(id.map(|id| (number, id)));
+        }
+        found.into_iter().collect()
     }
 
     fn add_command(
@@ -192,7 +237,7 @@ impl State {
             Some(id) => {
                 OwnId::Given(Box::new(id.expression("an expression, as in `id = cmd.from`", errors)?.clone()))
             }
-            None => self.id.clone().map_or(OwnId::None, OwnId::Field),
+            None => OwnId::Fields(self.id_kinds.clone()),
         };
         if matches!(id, OwnId::Given(_)) {
             command::allow_unused_command(&mut method.sig);

@@ -52,6 +52,10 @@ pub struct Component {
     description: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     ids: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    last_event_only: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    deny_unknown_events: bool,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     decides_on: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
@@ -70,6 +74,8 @@ impl Component {
             name: name.into(),
             description: None,
             ids: BTreeSet::new(),
+            last_event_only: false,
+            deny_unknown_events: false,
             decides_on: BTreeSet::new(),
             reads: BTreeSet::new(),
             emits: BTreeSet::new(),
@@ -84,11 +90,23 @@ impl Component {
         self
     }
 
-    /// Adds a kind of id by which the component is addressed.
+    /// Adds a kind of id by which the component is addressed. A state with several has them all in its id.
     #[must_use]
     pub fn with_id(mut self, kind: impl Into<String>) -> Self {
         self.ids.insert(kind.into());
         self
+    }
+
+    /// Sets whether a state is made from its last event alone.
+    #[must_use]
+    pub fn with_last_event_only(self, last_event_only: bool) -> Self {
+        Self { last_event_only, ..self }
+    }
+
+    /// Sets whether a state fails to load if an event that it does not read has its id.
+    #[must_use]
+    pub fn with_deny_unknown_events(self, deny_unknown_events: bool) -> Self {
+        Self { deny_unknown_events, ..self }
     }
 
     /// Sets the JSON Schema of a command's input.
@@ -141,6 +159,16 @@ impl Component {
     /// The kinds of id by which it is addressed, sorted.
     pub fn ids(&self) -> impl Iterator<Item = &str> {
         self.ids.iter().map(String::as_str)
+    }
+
+    /// Whether it is a state that is made from its last event alone.
+    pub fn is_last_event_only(&self) -> bool {
+        self.last_event_only
+    }
+
+    /// Whether it is a state that fails to load if an event that it does not read has its id.
+    pub fn denies_unknown_events(&self) -> bool {
+        self.deny_unknown_events
     }
 
     /// The names of the events that it reads, sorted.

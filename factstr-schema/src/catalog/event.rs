@@ -39,6 +39,8 @@ pub struct EventSchema {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     ids: Groups,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    nested_ids: BTreeMap<String, BTreeSet<Vec<String>>>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     field_aliases: Groups,
     #[serde(serialize_with = "super::file::in_key_order")]
     schema: Value,
@@ -61,6 +63,7 @@ impl EventSchema {
             aliases: BTreeSet::new(),
             upgrades_from: None,
             ids: Groups::new(),
+            nested_ids: BTreeMap::new(),
             field_aliases: Groups::new(),
             schema,
         }
@@ -77,6 +80,23 @@ impl EventSchema {
     #[must_use]
     pub fn with_id(mut self, kind: impl Into<String>, field: impl Into<String>) -> Self {
         self.ids.entry(kind.into()).or_default().insert(field.into());
+        self
+    }
+
+    /// As [`with_id`](Self::with_id), for an id at any depth. The path has the names of the fields from the top level down,
+    /// and goes on in each item of a list. An empty one declares nothing.
+    #[must_use]
+    pub fn with_id_at(
+        mut self,
+        kind: impl Into<String>,
+        path: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        let path: Vec<String> = path.into_iter().map(Into::into).collect();
+        match path.as_slice() {
+            [] => {}
+            [field] => return self.with_id(kind, field),
+            _ => _ = self.nested_ids.entry(kind.into()).or_default().insert(path),
+        }
         self
     }
 
@@ -133,9 +153,21 @@ impl EventSchema {
         self.type_name.as_deref()
     }
 
-    /// The ids as sorted `(kind, field)` pairs.
+    /// The top-level ids as sorted `(kind, field)` pairs.
     pub fn ids(&self) -> impl Iterator<Item = (&str, &str)> {
         pairs(&self.ids)
+    }
+
+    /// All ids as `(kind, path)` pairs: the top-level ones, and then those further down.
+    pub fn id_paths(&self) -> impl Iterator<Item = (&str, &[String])> {
+        let top_level = self.ids.iter().flat_map(|(kind, fields)| {
+            fields.iter().map(move |field| (kind.as_str(), std::slice::from_ref(field)))
+        });
+        let nested = self
+            .nested_ids
+            .iter()
+            .flat_map(|(kind, paths)| paths.iter().map(move |path| (kind.as_str(), path.as_slice())));
+        top_level.chain(nested.filter(|(_, path)| !path.is_empty()))
     }
 
     /// The former stored names, sorted.

@@ -39,8 +39,8 @@ pub struct CatalogValidator {
 struct Entry {
     validator: Validator,
     field_aliases: Vec<(String, String)>,
-    /// The id fields that hold UUIDs.
-    uuid_ids: Vec<String>,
+    /// The paths of the ids that are UUIDs.
+    uuid_ids: Vec<Vec<String>>,
 }
 
 impl CatalogValidator {
@@ -85,21 +85,40 @@ impl CatalogValidator {
     }
 }
 
-fn uuid_ids(event: &EventSchema, validator: &Validator) -> Vec<String> {
-    fn any_case<'a>(shapes: &Shapes<'a>, term: &Term<'a>, test: impl Fn(&Case<'a>) -> bool) -> bool {
-        shapes.cases(term).is_some_and(|cases| cases.iter().any(test))
-    }
+fn uuid_ids(event: &EventSchema, validator: &Validator) -> Vec<Vec<String>> {
     let shapes = &Shapes::new(validator.document());
-    let is_uuid =
-        |case: &Case<'_>| case.kind == Kind::String && case.texts("format").any(|name| name == "uuid");
-    let holds_uuids = |field: &&str| {
-        any_case(shapes, &shapes.root(), |record| {
-            any_case(shapes, &record.property(shapes, field), |case| {
-                is_uuid(case) || case.kind == Kind::Array && any_case(shapes, &case.item(shapes, 0), is_uuid)
-            })
-        })
+    let paths = event.id_paths().map(|(_, path)| path);
+    paths.filter(|path| has_uuid_at(shapes, &shapes.root(), path)).map(<[String]>::to_vec).collect()
+}
+
+fn has_uuid_at<'a>(shapes: &Shapes<'a>, term: &Term<'a>, path: &[String]) -> bool {
+    let any_case = |term: &Term<'a>, test: &dyn Fn(&Case<'a>) -> bool| {
+        shapes.cases(term).is_some_and(|cases| cases.iter().any(test))
     };
-    event.ids().map(|(_, field)| field).filter(holds_uuids).map(str::to_owned).collect()
+    let Some((field, rest)) = path.split_first() else {
+        return any_case(term, &|case| {
+            case.kind == Kind::String && case.texts("format").any(|name| name == "uuid")
+        });
+    };
+    any_case(term, &|record| {
+        let value = record.property(shapes, field);
+        has_uuid_at(shapes, &value, rest)
+            || any_case(&value, &|case| {
+                case.kind == Kind::Array && has_uuid_at(shapes, &case.item(shapes, 0), rest)
+            })
+    })
+}
+
+fn has_upper_case_at(value: &Value, path: &[String]) -> bool {
+    let Some((field, rest)) = path.split_first() else {
+        return value.as_str().is_some_and(|id| id.bytes().any(|byte| byte.is_ascii_uppercase()));
+    };
+    let value = &value[field.as_str()];
+    value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
+        .iter()
+        .any(|item| has_upper_case_at(item, rest))
 }
 
 impl Entry {
@@ -125,14 +144,10 @@ impl Entry {
     /// Checks a payload that uses no former names.
     fn validate_renamed(&self, payload: &Value) -> Result<(), Violation> {
         self.validator.validate(payload)?;
-        let has_upper_case = |field: &&String| {
-            let value = &payload[field.as_str()];
-            let ids = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-            ids.iter().filter_map(Value::as_str).any(|id| id.bytes().any(|byte| byte.is_ascii_uppercase()))
-        };
-        match self.uuid_ids.iter().find(has_upper_case) {
-            Some(field) => {
-                Err(Violation::new(&step(field), "id", "is an id, so it must be a UUID in lower case"))
+        match self.uuid_ids.iter().find(|path| has_upper_case_at(payload, path)) {
+            Some(path) => {
+                let pointer: String = path.iter().map(|field| step(field)).collect();
+                Err(Violation::new(&pointer, "id", "is an id, so it must be a UUID in lower case"))
             }
             None => Ok(()),
         }

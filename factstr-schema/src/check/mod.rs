@@ -90,15 +90,15 @@ fn lost_upgrade(old: &EventSchema, new: &Catalog) -> Option<Finding> {
 }
 
 fn changed_ids(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {
-    let lost = old.ids().filter(|id| !new.ids().any(|other| other == *id));
-    lost.map(|(kind, field)| {
-        Problem::breaking(format!(
+    let lost = old.id_paths().filter(|id| !new.id_paths().any(|other| other == *id));
+    lost.map(|(kind, path)| {
+        let problem = Problem::breaking(format!(
             "the field is no longer the id {kind:?}, so queries by that id miss old events"
         ))
         .fixed_by(format!(
             "keep it marked as the id {kind:?}; if it was renamed, keep its old name as an alias"
-        ))
-        .under(field)
+        ));
+        path.iter().rev().fold(problem, |problem, field| problem.under(field))
     })
     .collect()
 }

@@ -48,7 +48,7 @@ fn described(mut object: Value, description: Option<&str>) -> Value {
 }
 
 fn message(key: &str, event: &EventSchema) -> Value {
-    let message = json!({
+    let mut message = json!({
         "name": event.name(),
         "headers": {
             "type": "object",
@@ -59,6 +59,10 @@ fn message(key: &str, event: &EventSchema) -> Value {
         },
         "payload": reference(&format!("components/schemas/{key}")),
     });
+    let ids: Vec<Value> = event.id_paths().map(|(kind, path)| json!({"kind": kind, "path": path})).collect();
+    if !ids.is_empty() {
+        message["x-ids"] = ids.into();
+    }
     described(message, event.description())
 }
 

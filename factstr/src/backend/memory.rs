@@ -4,7 +4,7 @@ use std::{
     sync::Arc,
 };
 
-use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
+use tokio::sync::{Mutex, OwnedMutexGuard, OwnedRwLockWriteGuard, RwLock};
 use uuid::Uuid;
 
 use super::{Backend, IndexRow, Reading, Scan, Selection, Transaction, async_trait};
@@ -16,7 +16,10 @@ use crate::{
 
 /// The backend behind `memory:`. Clones share their data, so two stores can stand in for two processes.
 #[derive(Clone, Default)]
-pub struct MemoryBackend(Arc<RwLock<Data>>);
+pub struct MemoryBackend {
+    data: Arc<RwLock<Data>>,
+    write_lock: Arc<Mutex<()>>,
+}
 
 impl MemoryBackend {
     /// An empty backend.
@@ -28,10 +31,10 @@ impl MemoryBackend {
         &self,
         work: impl FnOnce(&Data) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        if let Ok(data) = self.0.try_read() {
+        if let Ok(data) = self.data.try_read() {
             return work(&data);
         }
-        let shared = self.0.clone();
+        let shared = self.data.clone();
         platform::run_for_caller(Executor::Caller, |caller| async move {
             caller.unless_gone(async { work(&*shared.read().await) }).await
         })
@@ -128,12 +131,20 @@ impl Backend for MemoryBackend {
     }
 
     async fn begin(&self) -> Result<Box<dyn Transaction>> {
-        Ok(Box::new(Exclusive { data: self.0.clone().write_owned().await, undo: Vec::new() }))
+        let _write_lock = self.write_lock.clone().lock_owned().await;
+        Ok(Box::new(Exclusive { shared: self.data.clone(), changes: None, _write_lock }))
     }
 }
 
-/// Changes the data in place while readers wait, and remembers how to change it back.
+/// Changes the data in place, and remembers how to change it back. Readers wait from its first change on.
 struct Exclusive {
+    shared: Arc<RwLock<Data>>,
+    changes: Option<Changes>,
+    _write_lock: OwnedMutexGuard<()>,
+}
+
+/// Dropping it undoes them.
+struct Changes {
     data: OwnedRwLockWriteGuard<Data>,
     undo: Vec<Undo>,
 }
@@ -146,58 +157,78 @@ enum Undo {
     RestoreSettings(String),
 }
 
+impl Exclusive {
+    async fn with_data<T>(&self, work: impl FnOnce(&Data) -> T) -> T {
+        match &self.changes {
+            Some(changes) => work(&changes.data),
+            None => work(&*self.shared.read().await),
+        }
+    }
+
+    async fn changes(&mut self) -> &mut Changes {
+        let changes = match self.changes.take() {
+            Some(changes) => changes,
+            None => Changes { data: self.shared.clone().write_owned().await, undo: Vec::new() },
+        };
+        self.changes.insert(changes)
+    }
+}
+
 #[async_trait]
 impl Transaction for Exclusive {
     async fn read(&mut self, scans: &[Scan]) -> Result<Reading> {
-        self.data.read(scans)
+        self.with_data(|data| data.read(scans)).await
     }
 
     async fn insert(&mut self, records: &[EventRecord], rows: &[IndexRow]) -> Result<()> {
+        let Changes { data, undo } = self.changes().await;
         for record in records {
-            if self.data.by_id.contains_key(&record.event_id) {
+            if data.by_id.contains_key(&record.event_id) {
                 return Err(
                     ErrorKind::DuplicateEventId.error(format_args!("event id {} is taken", record.event_id))
                 );
             }
-            self.data.by_id.insert(record.event_id, record.sequence_number);
-            self.data.records.push(record.clone());
-            self.undo.push(Undo::RemoveRecord);
+            data.by_id.insert(record.event_id, record.sequence_number);
+            data.records.push(record.clone());
+            undo.push(Undo::RemoveRecord);
         }
-        self.undo
-            .extend(rows.iter().copied().filter(|&row| self.data.index.insert(row)).map(Undo::RemoveRow));
+        undo.extend(rows.iter().copied().filter(|&row| data.index.insert(row)).map(Undo::RemoveRow));
         Ok(())
     }
 
     async fn delete_index_rows(&mut self, rows: &[IndexRow]) -> Result<()> {
-        self.undo
-            .extend(rows.iter().copied().filter(|row| self.data.index.remove(row)).map(Undo::RestoreRow));
+        let Changes { data, undo } = self.changes().await;
+        undo.extend(rows.iter().copied().filter(|row| data.index.remove(row)).map(Undo::RestoreRow));
         Ok(())
     }
 
     async fn entry(&mut self, space: &str, key: &str) -> Result<Option<String>> {
-        Ok(self.data.entries.get(&(space.to_owned(), key.to_owned())).cloned())
+        Ok(self.with_data(|data| data.entries.get(&(space.to_owned(), key.to_owned())).cloned()).await)
     }
 
     async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()> {
+        let Changes { data, undo } = self.changes().await;
         let key = (space.to_owned(), key.to_owned());
-        let before = self.data.set_entry(key.clone(), value.map(str::to_owned));
-        self.undo.push(Undo::RestoreEntry(key, before));
+        let before = data.set_entry(key.clone(), value.map(str::to_owned));
+        undo.push(Undo::RestoreEntry(key, before));
         Ok(())
     }
 
     async fn set_settings(&mut self, settings: &str) -> Result<()> {
-        self.undo
-            .push(Undo::RestoreSettings(std::mem::replace(&mut self.data.settings, settings.to_owned())));
+        let Changes { data, undo } = self.changes().await;
+        undo.push(Undo::RestoreSettings(std::mem::replace(&mut data.settings, settings.to_owned())));
         Ok(())
     }
 
     async fn commit(mut self: Box<Self>) -> Result<()> {
-        self.undo.clear();
+        if let Some(changes) = &mut self.changes {
+            changes.undo.clear();
+        }
         Ok(())
     }
 }
 
-impl Drop for Exclusive {
+impl Drop for Changes {
     fn drop(&mut self) {
         for undo in self.undo.drain(..).rev() {
             match undo {

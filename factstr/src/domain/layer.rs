@@ -4,7 +4,7 @@ use super::{
     command::{queue::IdQueues, services::Services},
     event::registry::Registry,
     load::{cache::Cache, indexing::IndexedStates},
-    snapshot::Fingerprints,
+    snapshot::{Fingerprints, report::AfterSnapshot},
 };
 use crate::RetryPolicy;
 
@@ -13,11 +13,17 @@ pub(crate) struct DomainConfig {
     pub(crate) services: Services,
     pub(crate) cache_capacity: usize,
     pub(crate) retry: RetryPolicy,
+    pub(crate) after_snapshot: Vec<AfterSnapshot>,
 }
 
 impl Default for DomainConfig {
     fn default() -> Self {
-        Self { services: Services::default(), cache_capacity: 10_000, retry: RetryPolicy::default() }
+        Self {
+            services: Services::default(),
+            cache_capacity: 10_000,
+            retry: RetryPolicy::default(),
+            after_snapshot: Vec::new(),
+        }
     }
 }
 

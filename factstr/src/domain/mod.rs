@@ -11,6 +11,8 @@ pub(crate) mod load;
 #[allow(missing_docs, reason = "some items are `pub` only so that the macros' output can reach them")]
 pub(crate) mod snapshot;
 #[allow(missing_docs, reason = "some items are `pub` only so that the macros' output can reach them")]
+pub(crate) mod stand_ins;
+#[allow(missing_docs, reason = "some items are `pub` only so that the macros' output can reach them")]
 pub(crate) mod state;
 
 pub use command::{
@@ -24,5 +26,8 @@ pub use event::{Event, Events, Recorded};
 pub use inventory::Domain;
 pub(crate) use layer::{DomainConfig, DomainLayer};
 pub use load::{AsOf, Loaded};
-pub use snapshot::pruning::{PruneOptions, SnapshotSet};
-pub use state::{AsId, State};
+pub use snapshot::{
+    pruning::{PruneOptions, SnapshotSet},
+    report::SavedSnapshot,
+};
+pub use state::{State, id::AsId};

@@ -5,10 +5,10 @@ use uuid::Uuid;
 
 use super::{Layers, Store};
 use crate::{
-    BoxError, Draft, EventRecord, RetryPolicy, Timestamp,
+    BoxError, Draft, EventRecord, RetryPolicy, SavedSnapshot, Timestamp,
     backend::{Backend, OpenOptions, Scheme, Schemes},
     domain::{DomainConfig, DomainLayer},
-    error::Result,
+    error::{Error, Result},
     platform,
     store::{StoreConfig, StoreLayer},
     subscription::{SubscriptionConfig, SubscriptionLayer},
@@ -42,9 +42,10 @@ impl StoreBuilder {
         self
     }
 
-    /// Replaces UUIDv7 as the source of event ids. An append whose id is already stored fails.
+    /// Replaces UUIDv7 as the source of event ids, and of the ids from [`Store::new_id`]. An append whose event id is already
+    /// stored fails.
     pub fn id_generator(mut self, generator: impl Fn() -> Uuid + Send + Sync + 'static) -> Self {
-        self.store.id_generator = Some(Box::new(generator));
+        self.store.id_generator.custom = Some(Box::new(generator));
         self
     }
 
@@ -75,6 +76,28 @@ impl StoreBuilder {
     /// for work that must happen, use a [`reactor`](macro@crate::reactor).
     pub fn after_commit(mut self, hook: impl Fn(&[EventRecord]) + Send + Sync + 'static) -> Self {
         self.store.after_commit.push(Box::new(hook));
+        self
+    }
+
+    /// Adds a hook that hears of each snapshot that this store has saved in the background, or has failed to save.
+    ///
+    /// A failure loses nothing, since a snapshot only makes loads faster.
+    pub fn after_snapshot(
+        mut self,
+        hook: impl Fn(Result<&SavedSnapshot, &Error>) + Send + Sync + 'static,
+    ) -> Self {
+        self.domain.after_snapshot.push(Box::new(hook));
+        self
+    }
+
+    /// Puts another clock in front of the present one, which is asked whenever the other gives no time.
+    #[cfg(not(target_family = "wasm"))]
+    pub(crate) fn overriding_clock(
+        mut self,
+        first: impl Fn() -> Option<Timestamp> + Send + Sync + 'static,
+    ) -> Self {
+        let second = self.store.clock;
+        self.store.clock = Box::new(move || first().unwrap_or_else(&second));
         self
     }
 

@@ -4,11 +4,20 @@
 
 mod builder;
 
-use std::{ffi::OsStr, fmt, sync::Arc};
+use std::{
+    ffi::OsStr,
+    fmt,
+    sync::{Arc, Weak},
+};
 
 pub use builder::StoreBuilder;
 
-use crate::{domain::DomainLayer, error::Result, store::StoreLayer, subscription::SubscriptionLayer};
+use crate::{
+    domain::DomainLayer,
+    error::{Result, closed},
+    store::StoreLayer,
+    subscription::SubscriptionLayer,
+};
 
 /// One append-only log, with everything that reads and writes it. Clones share one writer and one cache,
 /// so open it once and clone it freely.
@@ -30,6 +39,16 @@ use crate::{domain::DomainLayer, error::Result, store::StoreLayer, subscription:
 /// ```
 #[derive(Clone)]
 pub struct Store(Arc<Layers>);
+
+/// A store, for as long as someone else keeps it open.
+#[derive(Clone, Default)]
+pub(crate) struct WeakStore(Weak<Layers>);
+
+impl WeakStore {
+    pub(crate) fn upgrade(&self) -> Result<Store> {
+        self.0.upgrade().map(Store).ok_or_else(closed)
+    }
+}
 
 struct Layers {
     store: StoreLayer,
@@ -65,6 +84,10 @@ impl Store {
     /// seconds after that, whatever is left to do.
     pub async fn close(&self) {
         self.close_within(self.subscriptions().config.drain_timeout).await;
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakStore {
+        WeakStore(Arc::downgrade(&self.0))
     }
 
     pub(crate) fn layer(&self) -> &StoreLayer {

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{EventRecord, Matcher, ParsedEvent, keys};
+use super::{EventRecord, Index, KeyForms, Matcher, ParsedEvent, keys};
 use crate::error::Result;
 
 /// Up to this many records are quicker to look at than to index.
@@ -12,7 +12,7 @@ const FEW: usize = 8;
 /// It belongs to one list of records, and indexes the fields that queries ask for, as they come.
 #[derive(Default)]
 pub(crate) struct KeyIndex {
-    fields: BTreeSet<String>,
+    indexes: BTreeSet<Index>,
     /// For each key, the indexes of the records that have it, in order.
     by_key: HashMap<i64, Vec<usize>>,
     /// How many records are indexed.
@@ -52,13 +52,13 @@ impl KeyIndex {
         }
         let by_field = self.keys_by_field(matcher);
         for (index, record) in records.iter().enumerate().skip(self.indexed) {
-            for key in keys::of_event(&ParsedEvent::new(record), self.fields.iter().map(String::as_str))? {
+            for key in keys::of_event(&ParsedEvent::new(record), &self.indexes)? {
                 self.by_key.entry(key).or_default().push(index);
             }
             self.indexed = index + 1;
         }
         // An id can be shared by many events of other types, and a type by many events of other ids.
-        let by_type = matcher.index_lookup(|_| false, None).keys;
+        let by_type = matcher.index_lookup([].iter(), KeyForms::IN_MEMORY).keys;
         let lists = |keys: Vec<i64>| keys.iter().filter_map(|key| self.by_key.get(key)).collect::<Vec<_>>();
         let size = |lists: &Vec<&Vec<usize>>| lists.iter().map(|list| list.len()).sum::<usize>();
         let Some(shortest) = by_field.into_iter().chain(by_type).map(lists).min_by_key(size) else {
@@ -72,15 +72,17 @@ impl KeyIndex {
 
     /// The matcher's keys once its fields are indexed. A new field means that every record is indexed again.
     fn keys_by_field(&mut self, matcher: &Matcher) -> Option<Vec<i64>> {
-        loop {
-            let lookup = matcher.index_lookup(|field| self.fields.contains(field), None);
-            if lookup.unindexed.is_empty() {
-                return lookup.keys;
-            }
-            self.fields.extend(lookup.unindexed.into_iter().map(str::to_owned));
-            self.by_key.clear();
-            self.indexed = 0;
+        let lookup = matcher.index_lookup(self.indexes.iter(), KeyForms::IN_MEMORY);
+        if !lookup.lacks_an_index {
+            return lookup.keys;
         }
+        for paths in matcher.unindexed_paths(self.indexes.iter()) {
+            if self.indexes.insert(Index::on_separate_paths(paths)) {
+                self.by_key.clear();
+                self.indexed = 0;
+            }
+        }
+        matcher.index_lookup(self.indexes.iter(), KeyForms::IN_MEMORY).keys
     }
 }
 

@@ -1,9 +1,9 @@
 //! The one definition of which events a query matches, and of the keys that can find them.
 
 use super::{
-    EventFilter, ParsedEvent, TypeTags,
-    json::{Node, Scalar},
-    keys, wellformed,
+    EventFilter, FieldPath, Index, ParsedEvent, TypeTags, keys,
+    pattern::{Pattern, any},
+    wellformed,
 };
 use crate::error::{Error, ErrorKind, Result};
 
@@ -19,18 +19,26 @@ pub(crate) struct Filter {
     predicates: Option<Vec<Pattern>>,
 }
 
-enum Pattern {
-    Scalar(Scalar<'static>),
-    Array(Vec<Pattern>),
-    Object(Vec<(String, Pattern)>),
-}
-
 /// How to find the events that a matcher might accept.
-pub(crate) struct IndexLookup<'a> {
+pub(crate) struct IndexLookup {
     /// Every match has one of these keys. `None` means that the whole log must be read.
     pub(crate) keys: Option<Vec<i64>>,
-    /// Fields that would spare a scan if they were indexed.
-    pub(crate) unindexed: Vec<&'a str>,
+    /// No index serves one of the predicates.
+    pub(crate) lacks_an_index: bool,
+}
+
+/// The forms in which an index may have the keys of payloads.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyForms<'a> {
+    /// `None` if the keys have no tags.
+    pub(crate) tags: Option<&'a TypeTags>,
+    /// Some events may have the key [of crowded events](keys::of_crowded_events) in place of their own.
+    pub(crate) has_crowded_events: bool,
+}
+
+impl KeyForms<'_> {
+    /// The forms that [`keys::of_event`] gives.
+    pub(crate) const IN_MEMORY: Self = Self { tags: None, has_crowded_events: true };
 }
 
 impl Matcher {
@@ -53,29 +61,48 @@ impl Matcher {
         }
     }
 
-    /// `tags` is `None` for an index whose keys have none.
-    pub(crate) fn index_lookup(
+    pub(crate) fn index_lookup<'a>(
         &self,
-        indexed: impl Fn(&str) -> bool,
-        tags: Option<&TypeTags>,
-    ) -> IndexLookup<'_> {
+        indexes: impl Iterator<Item = &'a Index> + Clone,
+        forms: KeyForms<'_>,
+    ) -> IndexLookup {
         let filters = match self {
             Self::Filters(filters) => filters,
             Self::IdempotencyKeys(wanted) => {
                 let keys = wanted.iter().map(|key| keys::of_idempotency_key(key)).collect();
-                return IndexLookup { keys: Some(keys), unindexed: Vec::new() };
+                return IndexLookup { keys: Some(keys), lacks_an_index: false };
             }
         };
-        let mut unindexed = Vec::new();
         let mut keys = Vec::new();
-        let mut complete = true;
-        for filter in filters {
-            complete &= filter.add_keys(&mut keys, &indexed, tags, &mut unindexed).is_some();
+        let mut is_complete = true;
+        let mut lacks_an_index = false;
+        for filter in filters.iter().filter(|filter| filter.can_match()) {
+            if let Some(payload_keys) = filter.payload_keys(indexes.clone(), forms) {
+                keys.extend(payload_keys);
+                continue;
+            }
+            lacks_an_index |= filter.predicates.is_some();
+            is_complete &= filter.types.is_some();
+            keys.extend(filter.types.iter().flatten().map(|name| keys::of_type(name)));
         }
         keys.sort_unstable();
         keys.dedup();
-        let keys = complete.then_some(keys);
-        IndexLookup { keys, unindexed }
+        IndexLookup { keys: is_complete.then_some(keys), lacks_an_index }
+    }
+
+    /// For each predicate that none of the indexes serves, the paths that one could be on, if there are any.
+    pub(crate) fn unindexed_paths<'a>(
+        &self,
+        indexes: impl Iterator<Item = &'a Index> + Clone,
+    ) -> Vec<Vec<FieldPath>> {
+        let Self::Filters(filters) = self else { return Vec::new() };
+        let patterns = filters
+            .iter()
+            .filter(|filter| filter.can_match())
+            .flat_map(|filter| &filter.predicates)
+            .flatten();
+        let unindexed = patterns.filter(|pattern| pattern.key(indexes.clone()).is_none());
+        unindexed.map(Pattern::fixed_paths).filter(|paths| !paths.is_empty()).collect()
     }
 }
 
@@ -103,96 +130,32 @@ impl Filter {
         }
     }
 
-    /// Adds keys of which every match has one, if there are such.
-    fn add_keys<'a>(
-        &'a self,
-        keys: &mut Vec<i64>,
-        indexed: &impl Fn(&str) -> bool,
-        tags: Option<&TypeTags>,
-        unindexed: &mut Vec<&'a str>,
-    ) -> Option<()> {
-        if self.types.as_deref().is_some_and(<[_]>::is_empty) {
-            return Some(());
-        }
-        let mut key_of = |pattern: &'a Pattern| {
-            let key = pattern.field_keys().find(|(field, _)| indexed(field)).map(|(_, key)| key);
-            if key.is_none() {
-                unindexed.extend(pattern.field_keys().map(|(field, _)| field).next());
+    fn can_match(&self) -> bool {
+        self.types.as_ref().is_none_or(|types| !types.is_empty())
+    }
+
+    /// Keys of which every match has one for its payload, if the indexes serve all the predicates.
+    fn payload_keys<'a>(
+        &self,
+        indexes: impl Iterator<Item = &'a Index> + Clone,
+        forms: KeyForms<'_>,
+    ) -> Option<Vec<i64>> {
+        let mut plain_keys = Vec::new();
+        for pattern in self.predicates.as_ref()? {
+            let (key, index) = pattern.key(indexes.clone())?;
+            plain_keys.push(key);
+            if forms.has_crowded_events && index.paths().len() > 1 {
+                plain_keys.push(keys::of_crowded_events());
             }
-            key
-        };
-        let by_field: Option<Vec<i64>> =
-            self.predicates.as_ref().and_then(|patterns| patterns.iter().map(&mut key_of).collect());
-        let Some(field_keys) = by_field else {
-            keys.extend(self.types.as_ref()?.iter().map(|name| keys::of_type(name)));
-            return Some(());
-        };
-        for tag in tags.map(|tags| tags.of_types(self.types.as_deref())).unwrap_or_default() {
-            keys.extend(field_keys.iter().map(|&key| tag.put_on(key)));
         }
-        if tags.is_none_or(|tags| tags.missing_through > 0) {
-            keys.extend(field_keys);
+        let Some(tags) = forms.tags else { return Some(plain_keys) };
+        let mut keys = Vec::new();
+        for tag in tags.of_types(self.types.as_deref()) {
+            keys.extend(plain_keys.iter().map(|&key| tag.put_on(key)));
         }
-        Some(())
-    }
-}
-
-impl Pattern {
-    fn new(text: &str) -> serde_json::Result<Self> {
-        Ok(match Node::parse(text)? {
-            Node::Scalar(scalar) => Self::Scalar(scalar.into_owned()),
-            Node::Array(items) => {
-                Self::Array(items.iter().map(|item| Self::new(item.get())).collect::<Result<_, _>>()?)
-            }
-            Node::Object(members) => Self::Object(
-                members
-                    .into_iter()
-                    .map(|(key, value)| Ok((key.into(), Self::new(value.get())?)))
-                    .collect::<serde_json::Result<_>>()?,
-            ),
-        })
-    }
-
-    fn matches<'a>(&self, value: &Node<'a>, event: &ParsedEvent<'a>) -> Result<bool> {
-        match (self, value) {
-            (Self::Scalar(wanted), Node::Scalar(found)) => Ok(wanted == found),
-            (Self::Array(wanted), Node::Array(items)) => {
-                all(wanted, |pattern| any(items, |item| pattern.matches(&event.open(item)?, event)))
-            }
-            (Self::Object(wanted), Node::Object(_)) => {
-                all(wanted, |(key, pattern)| match value.member(key) {
-                    Some(member) => pattern.matches(&event.open(member)?, event),
-                    None => Ok(false),
-                })
-            }
-            _ => Ok(false),
+        if tags.missing_through > 0 {
+            keys.extend(plain_keys);
         }
+        Some(keys)
     }
-
-    /// For each top-level field that pins a scalar, a key that every match has if the field is indexed.
-    fn field_keys(&self) -> impl Iterator<Item = (&str, i64)> {
-        let members = if let Self::Object(members) = self { members.as_slice() } else { &[] };
-        members.iter().filter_map(|(field, pattern)| {
-            let candidates =
-                if let Self::Array(items) = pattern { items } else { std::slice::from_ref(pattern) };
-            let key = candidates.iter().find_map(|candidate| match candidate {
-                Self::Scalar(scalar) => keys::of_field(field, scalar),
-                _ => None,
-            });
-            Some((&**field, key?))
-        })
-    }
-}
-
-fn any<T>(items: &[T], mut test: impl FnMut(&T) -> Result<bool>) -> Result<bool> {
-    for item in items {
-        if test(item)? {
-            return Ok(true);
-        }
-    }
-    Ok(false)
-}
-
-fn all<T>(items: &[T], mut test: impl FnMut(&T) -> Result<bool>) -> Result<bool> {
-    any(items, |item| test(item).map(|passed| !passed)).map(|failed| !failed)
 }

@@ -7,18 +7,9 @@ use serde_json::value::RawValue;
 use super::{
     EventRecord, EventView,
     json::{Node, Scalar},
+    predicates::{Form, Step},
 };
 use crate::error::{Error, ErrorKind, Result};
-
-/// What is in a top-level field of a payload.
-pub(crate) enum Holds {
-    /// A scalar, or nothing.
-    Scalar,
-    /// An array of scalars.
-    Scalars,
-    /// An object, or an array with more than scalars.
-    Structure,
-}
 
 /// An event whose payload is parsed at most once, however many matchers look at it.
 pub(crate) struct ParsedEvent<'a> {
@@ -45,39 +36,53 @@ impl<'a> ParsedEvent<'a> {
         self.parse(part.get())
     }
 
-    pub(crate) fn field_holds(&self, field: &str) -> Result<Holds> {
-        let is_nested = |value: &RawValue| value.get().starts_with(['{', '[']);
-        let Some(value) = self.root()?.member(field).filter(|value| is_nested(value)) else {
-            return Ok(Holds::Scalar);
-        };
-        Ok(match self.open(value)? {
-            Node::Array(items) if !items.iter().any(|item| is_nested(item)) => Holds::Scalars,
-            _ => Holds::Structure,
-        })
+    /// The scalars other than null at the end of the steps. Returns `None` if the payload has another shape there than the
+    /// steps say, or an object in place of a scalar.
+    pub(crate) fn scalars_at(&self, steps: &[Step<'_>]) -> Result<Option<Vec<Scalar<'a>>>> {
+        let mut scalars = Vec::new();
+        Ok(self.collect_scalars(self.root()?, steps, &mut scalars)?.then_some(scalars))
     }
 
-    /// The scalars other than null that a top-level field holds, directly or as the items of an array.
-    pub(crate) fn scalars_in(&self, field: &str) -> Result<Vec<Scalar<'a>>> {
-        let nodes = match self.root()?.member(field).map(|value| self.open(value)).transpose()? {
-            Some(Node::Array(items)) => {
-                items.into_iter().map(|item| self.open(item)).collect::<Result<_>>()?
+    fn collect_scalars(
+        &self,
+        value: &Node<'a>,
+        steps: &[Step<'_>],
+        scalars: &mut Vec<Scalar<'a>>,
+    ) -> Result<bool> {
+        let (step, rest) = match (value, steps.split_first()) {
+            (Node::Scalar(Scalar::Null), _) => return Ok(true),
+            (Node::Scalar(scalar), None) => {
+                scalars.push(scalar.clone());
+                return Ok(true);
             }
-            other => Vec::from_iter(other),
+            (Node::Object(_), Some(split)) => split,
+            _ => return Ok(false),
         };
-        let scalar = |node| match node {
-            Node::Scalar(scalar) if scalar != Scalar::Null => Some(scalar),
-            _ => None,
-        };
-        Ok(nodes.into_iter().filter_map(scalar).collect())
+        let Some(member) = value.member(step.name) else { return Ok(true) };
+        match self.open(member)? {
+            Node::Array(items) if step.form != Form::Single => {
+                for item in items {
+                    if !self.collect_scalars(&self.open(item)?, rest, scalars)? {
+                        return Ok(false);
+                    }
+                }
+                Ok(true)
+            }
+            Node::Scalar(Scalar::Null) => Ok(true),
+            _ if step.form == Form::List => Ok(false),
+            single => self.collect_scalars(&single, rest, scalars),
+        }
     }
 
     fn parse(&self, text: &'a str) -> Result<Node<'a>> {
-        Node::parse(text).map_err(|error| {
-            Error::caused(
-                ErrorKind::Corrupt,
-                format_args!("the payload of {} is not JSON", self.view.label()),
-                error,
-            )
-        })
+        Node::parse(text).map_err(|error| self.not_json(error))
+    }
+
+    pub(super) fn not_json(&self, error: serde_json::Error) -> Error {
+        Error::caused(
+            ErrorKind::Corrupt,
+            format_args!("the payload of {} is not JSON", self.view.label()),
+            error,
+        )
     }
 }

@@ -1,9 +1,9 @@
-use std::{fmt, str::FromStr, sync::Arc};
+use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::DeserializeOwned, ser::Error as _};
 use serde_json::{Value, value::RawValue};
 
-use super::{encode, json};
+use super::{FieldPath, encode, json, limits::MAX_DEPTH};
 use crate::error::{Error, ErrorKind, Result};
 
 /// Any JSON value, kept as the text that was written, so that no number is ever rounded. Cheap to clone.
@@ -44,13 +44,26 @@ impl Payload {
         decode_json(&self.0)
     }
 
-    /// Each top-level field's name with its value. A list gives one pair for each of its items.
-    pub(crate) fn field_values(&self) -> impl Iterator<Item = (String, Self)> {
-        let fields = self.decode::<std::collections::BTreeMap<String, Self>>().unwrap_or_default();
-        fields.into_iter().flat_map(|(name, value)| {
+    /// Each field's path with its value, at every depth. A list gives one pair for each of its items.
+    pub(crate) fn field_values(&self) -> Vec<(FieldPath, Self)> {
+        let mut values = Vec::new();
+        self.add_field_values(None, &mut values);
+        values
+    }
+
+    fn add_field_values(&self, start: Option<&FieldPath>, values: &mut Vec<(FieldPath, Self)>) {
+        let is_too_deep = start.is_some_and(|start| start.names().len() >= MAX_DEPTH);
+        if is_too_deep || !self.as_str().trim_start().starts_with('{') {
+            return;
+        }
+        for (name, value) in self.decode::<BTreeMap<String, Self>>().unwrap_or_default() {
+            let path = start.map_or_else(|| FieldPath::field(&name), |start| start.clone().then(&name));
             let items = value.as_str().starts_with('[').then(|| value.decode::<Vec<Self>>().ok()).flatten();
-            items.unwrap_or_else(|| vec![value]).into_iter().map(move |item| (name.clone(), item))
-        })
+            for item in items.unwrap_or_else(|| vec![value]) {
+                item.add_field_values(Some(&path), values);
+                values.push((path.clone(), item));
+            }
+        }
     }
 
     /// The text with one member on each line, in key order, and with numbers as they were written.

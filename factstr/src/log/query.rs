@@ -2,8 +2,14 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{EventRecord, Matcher, Payload, Timestamp};
+use super::{
+    EventRecord, FieldPath, Matcher, Payload, Timestamp,
+    predicates::{self, Form, Step},
+};
 use crate::error::{Error, ErrorKind, Result};
+
+/// Each name in a path doubles the number of predicates, since its field may or may not hold a list.
+const MOST_NAMES_IN_PATHS: usize = 10;
 
 /// Picks events from the log.
 ///
@@ -186,6 +192,35 @@ impl EventFilter {
     #[must_use]
     pub fn with_payload_predicates(self, predicates: impl IntoIterator<Item = impl Into<Payload>>) -> Self {
         Self { payload_predicates: Some(predicates.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// Replaces the predicates with those that ask for all of these values, each at its [path](FieldPath). A value also
+    /// matches a list that has it. Paths that start alike must hold in the same item of a list.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::InvalidInput`] if there are no paths, one leads through the end of another, or they have more than ten
+    /// names in all.
+    pub fn with_values_at(
+        self,
+        values: impl IntoIterator<Item = (FieldPath, impl Into<Payload>)>,
+    ) -> Result<Self> {
+        let mut values: Vec<(FieldPath, Payload)> =
+            values.into_iter().map(|(path, value)| (path, value.into())).collect();
+        values.sort_by(|(one, _), (other, _)| one.cmp(other));
+        FieldPath::check_apart(values.iter().map(|(path, _)| path))?;
+        let names: usize = values.iter().map(|(path, _)| path.names().len()).sum();
+        if !(1..=MOST_NAMES_IN_PATHS).contains(&names) {
+            return Err(ErrorKind::InvalidInput.error(format_args!(
+                "the paths have {names} names in all, and must have 1 to {MOST_NAMES_IN_PATHS}; write the predicate as JSON"
+            )));
+        }
+        let steps: Vec<Vec<Step<'_>>> = values
+            .iter()
+            .map(|(path, _)| path.names().iter().map(|name| Step { name, form: Form::Either }).collect())
+            .collect();
+        let wanted = steps.iter().zip(&values).map(|(steps, (_, value))| (steps.as_slice(), value));
+        Ok(self.with_payload_predicates(predicates::for_values(wanted.collect())))
     }
 
     /// The types, if the filter names any.

@@ -1,4 +1,4 @@
-use std::{cell::LazyCell, fmt, sync::Arc};
+use std::{cell::LazyCell, fmt, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 use tracing::Instrument;
@@ -228,7 +228,7 @@ impl Store {
         let draft = Draft { store: self.clone(), events: append.events, conditions }
             .through_hooks(self.core())
             .await?;
-        let generator = self.core().config.id_generator.as_deref();
+        let generator = self.id_generator().custom.as_deref();
         let mut prepared = PreparedAppend::new(draft.conditions, append.sql);
         prepared.ids_may_repeat =
             generator.is_some() || draft.events.iter().any(|event| event.event_id.is_some());
@@ -285,17 +285,19 @@ impl Store {
         }
     }
 
-    /// Takes the write lock for a moment, and runs `read` under it. An append that is decided on what was read, and
-    /// committed with the lock in time, cannot conflict. Returns `None` if the lock or the read fails.
+    /// Takes the write lock, runs `read` under it, and holds it for at most `longest_hold` after that. An append that is
+    /// decided on what was read, and committed with the lock in time, cannot conflict.
     pub(crate) async fn hold_write_lock<T, F>(
         &self,
+        longest_hold: Duration,
         read: impl FnOnce(Tx) -> F + Send + 'static,
-    ) -> Option<(HeldLock, T)>
+    ) -> Result<(HeldLock, T)>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        self.layer().writer.hold_lock(read).await
+        self.refuse_reentry()?;
+        self.layer().writer.hold_lock(longest_hold, read).await
     }
 
     /// Makes the participant part of every append's transaction from now on.

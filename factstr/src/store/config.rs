@@ -1,14 +1,15 @@
 use std::time::Duration;
 
-use uuid::Uuid;
-
-use super::hooks::{AfterCommit, BeforeAppend};
+use super::{
+    IdGenerator,
+    hooks::{AfterCommit, BeforeAppend},
+};
 use crate::{Timestamp, backend::OpenOptions};
 
 /// This layer's share of the builder's settings. The builder's methods describe them.
 pub(crate) struct StoreConfig {
     pub(crate) clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
-    pub(crate) id_generator: Option<Box<dyn Fn() -> Uuid + Send + Sync>>,
+    pub(crate) id_generator: IdGenerator,
     pub(crate) before_append: Vec<BeforeAppend>,
     pub(crate) after_commit: Vec<AfterCommit>,
     pub(crate) poll_interval: Duration,
@@ -21,7 +22,7 @@ impl Default for StoreConfig {
         let OpenOptions { lock_timeout, sql_timeout, .. } = OpenOptions::default();
         Self {
             clock: Box::new(Timestamp::now),
-            id_generator: None,
+            id_generator: IdGenerator { custom: None },
             before_append: Vec::new(),
             after_commit: Vec::new(),
             poll_interval: Duration::from_millis(100),

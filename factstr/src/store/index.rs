@@ -1,37 +1,49 @@
-//! Declaring indexed fields, and indexing the events from before.
+//! Declaring indexes on payloads, and indexing the events from before.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use super::{
-    entries::Space,
+    entries::{self, Space},
     index_rows::{FieldKeys, IndexRows},
     settings::Settings,
     source::Source,
     transactions::Purpose,
 };
 use crate::{
-    Store,
+    FieldPath, Store,
     backend::{Scan, Selection},
-    error::Result,
+    error::{ErrorKind, Result},
     limits,
-    log::TypeTags,
+    log::{Index, TypeTags, keys},
     platform::{self, Executor},
 };
 
-/// For each field that is being backfilled, the highest sequence number still to do. It works downwards.
-const BACKFILL: Space = Space("backfill");
+/// For each top-level field that is being backfilled, the highest sequence number still to do. It works downwards.
+const FIELD_BACKFILL: Space = Space("backfill");
+/// The same for every other index, under the digest of its paths.
+const PATH_BACKFILL: Space = Space("path_backfill");
 /// The events for each transaction of a backfill. Writers get their turn between two.
 const CHUNK: usize = 4096;
 const FIRST_CHUNK_WAIT: Duration = Duration::from_secs(1);
 
-/// A top-level payload field that the store indexes.
+/// An index on payloads: on a top-level field, on a value further down, or on a combination of values.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct IndexedField {
-    /// The field's name.
+    /// A top-level field's name. For any other index, its paths as text, joined by ` + `.
     pub name: String,
     /// How many events from before it was declared are not indexed yet. Until that is 0, queries scan.
     pub remaining: u64,
+    /// What [`Store::add_index_on`] takes to make the same index.
+    pub paths: Vec<FieldPath>,
+}
+
+/// The space and key of the entry that says how far an index's backfill has got.
+fn backfill_entry(index: &Index) -> Result<(Space, String)> {
+    Ok(match index.as_field() {
+        Some(name) => (FIELD_BACKFILL, name.to_owned()),
+        None => (PATH_BACKFILL, format!("{:016x}", keys::digest([entries::to_json(index)?.as_str()]))),
+    })
 }
 
 impl Store {
@@ -41,33 +53,68 @@ impl Store {
     /// an interrupted run, or the migration of an older index, and otherwise does nothing. An index changes speed, never
     /// an answer.
     pub async fn add_index(&self, field: &str) -> Result<()> {
-        self.declare(vec![field.to_owned()]).await?;
-        self.backfill(field).await?;
+        self.add_index_on([FieldPath::field(field)]).await
+    }
+
+    /// As [`add_index`](Self::add_index), for the value at a path, or for the combination of the values at several. That
+    /// serves the predicates which ask for all of them.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), factstr::Error> {
+    /// # let store = factstr::Store::open("memory:").await?;
+    /// store.add_index_on(["lines.product_id".parse()?]).await?;
+    /// store.add_index_on(["student_id".parse()?, "course_id".parse()?]).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::InvalidInput`] if there is no path or two overlap, and [`ErrorKind::Incompatible`] if the store has
+    /// format 1, which only indexes top-level fields.
+    pub async fn add_index_on(&self, paths: impl IntoIterator<Item = FieldPath>) -> Result<()> {
+        let index = Index::try_from(Vec::from_iter(paths))?;
+        if !self.can_have(&index) {
+            return Err(ErrorKind::Incompatible
+                .error("a store of format 1 only indexes top-level fields; run `factstr migrate`"));
+        }
+        self.declare(vec![index.clone()]).await?;
+        self.backfill(&index).await?;
         self.finish_index_upgrade().await
     }
 
-    /// The indexed fields, by name.
+    /// The indexes on payloads, by name.
     pub async fn indexes(&self) -> Result<Vec<IndexedField>> {
-        let mut fields = Vec::new();
-        for (name, &complete) in &self.source().head_and_settings().await?.1.fields {
-            let remaining = if complete { None } else { BACKFILL.get(self, name).await? };
-            fields.push(IndexedField { name: name.clone(), remaining: remaining.unwrap_or(0) });
+        let mut found = Vec::new();
+        for (index, &is_complete) in &self.source().head_and_settings().await?.1.indexes {
+            let (space, key) = backfill_entry(index)?;
+            let remaining = if is_complete { None } else { space.get(self, &key).await? };
+            found.push(IndexedField {
+                name: index.to_string(),
+                remaining: remaining.unwrap_or(0),
+                paths: index.paths().to_vec(),
+            });
         }
-        Ok(fields)
+        Ok(found)
     }
 
-    /// Declares the fields, and finishes all but a short backfill in the background.
-    pub(crate) async fn index_soon(&self, fields: Vec<String>) -> Result<()> {
+    /// The processes of format 1, which a store that is not migrated may have, would stop at any other index than on a field.
+    fn can_have(&self, index: &Index) -> bool {
+        index.as_field().is_some() || !self.core().backend.needs_migration()
+    }
+
+    /// Declares those of the indexes that the store can have, and finishes all but a short backfill in the background.
+    pub(crate) async fn index_soon(&self, mut indexes: Vec<Index>) -> Result<()> {
         let known = self.core().settings.last();
-        if fields.iter().all(|field| known.is_complete(field)) {
+        indexes.retain(|index| self.can_have(index) && !known.is_complete(index));
+        if indexes.is_empty() {
             return Ok(());
         }
-        self.declare(fields.clone()).await?;
-        for field in fields {
+        self.declare(indexes.clone()).await?;
+        for index in indexes {
             let store = self.clone();
-            let first_chunk = self.backfill_chunk(&field);
-            let field = field.clone();
-            self.index_in_background(first_chunk, async move { store.backfill(&field).await }).await?;
+            let first_chunk = self.backfill_chunk(&index);
+            let index = index.clone();
+            self.index_in_background(first_chunk, async move { store.backfill(&index).await }).await?;
         }
         Ok(())
     }
@@ -91,25 +138,26 @@ impl Store {
         Ok(())
     }
 
-    /// The keys of these fields in the events for one transaction of a backfill, and the highest sequence number that is left
+    /// The keys of these indexes in the events for one transaction of a backfill, and the highest sequence number that is left
     /// after them.
-    pub(super) async fn chunk_through(
+    pub(super) async fn chunk_through<'a>(
         &self,
         through: u64,
-        fields: &[&str],
+        indexes: impl Iterator<Item = &'a Index> + Clone,
     ) -> Result<(Arc<[FieldKeys]>, u64)> {
         let scan = Scan { through, backwards: true, limit: CHUNK, ..Scan::new(Selection::All) };
         let page = self.source().read(&[scan]).await?.pages.pop().unwrap_or_default();
         let remaining = page.last().map_or(0, |oldest| oldest.sequence_number - 1);
-        let keys = page.iter().map(|record| FieldKeys::of(record, fields.iter().copied()));
-        Ok((keys.collect::<Result<_>>()?, remaining))
+        let chunk = page.iter().map(|record| FieldKeys::of(record, indexes.clone()));
+        Ok((chunk.collect::<Result<_>>()?, remaining))
     }
 
-    async fn declare(&self, mut fields: Vec<String>) -> Result<()> {
-        fields.iter().try_for_each(|field| limits::check_name("indexed field's name", field))?;
+    async fn declare(&self, mut indexes: Vec<Index>) -> Result<()> {
+        let mut names = indexes.iter().flat_map(Index::paths).flat_map(FieldPath::names);
+        names.try_for_each(|name| limits::check_name("indexed field's name", name))?;
         let current = self.source().head_and_settings().await?.1;
-        fields.retain(|field| !current.fields.contains_key(field));
-        if fields.is_empty() {
+        indexes.retain(|index| !current.indexes.contains_key(index));
+        if indexes.is_empty() {
             return Ok(());
         }
         let core = self.core().clone();
@@ -118,14 +166,15 @@ impl Store {
             let head = head.sequence_number();
             let mut settings = Settings::clone(&current);
             // Tags would stop the processes of format 1, which a store that is not migrated may have.
-            if settings.fields.is_empty() && !core.backend.needs_migration() {
+            if settings.indexes.is_empty() && !core.backend.needs_migration() {
                 settings.type_tags = Some(TypeTags { used: BTreeSet::new(), missing_through: 0 });
             }
-            for field in fields.into_iter().filter(|field| !current.fields.contains_key(field)) {
+            for index in indexes.into_iter().filter(|index| !current.indexes.contains_key(index)) {
                 if head > 0 {
-                    BACKFILL.set(&tx, &field, &head).await?;
+                    let (space, key) = backfill_entry(&index)?;
+                    space.set(&tx, &key, &head).await?;
                 }
-                settings.fields.insert(field, head == 0);
+                settings.indexes.insert(index, head == 0);
             }
             tx.save_settings(&settings).await
         })
@@ -133,19 +182,20 @@ impl Store {
         self.source().head_and_settings().await.map(drop)
     }
 
-    async fn backfill(&self, field: &str) -> Result<()> {
-        while !self.backfill_chunk(field).await? {}
+    async fn backfill(&self, index: &Index) -> Result<()> {
+        while !self.backfill_chunk(index).await? {}
         Ok(())
     }
 
-    /// Returns whether the field is complete. Several processes may do this at once.
-    async fn backfill_chunk(&self, field: &str) -> Result<bool> {
-        let Some(through) = BACKFILL.get::<u64>(self, field).await? else { return Ok(true) };
-        let (chunk, remaining) = self.chunk_through(through, &[field]).await?;
+    /// Returns whether the index is complete. Several processes may do this at once.
+    async fn backfill_chunk(&self, index: &Index) -> Result<bool> {
+        let (space, key) = backfill_entry(index)?;
+        let Some(through) = space.get::<u64>(self, &key).await? else { return Ok(true) };
+        let (chunk, remaining) = self.chunk_through(through, std::iter::once(index)).await?;
         let core = self.core().clone();
-        let field = field.to_owned();
+        let index = index.clone();
         self.transact(Purpose::Locked, move |tx| async move {
-            let stored = BACKFILL.lock::<u64>(&tx, &field).await?;
+            let stored = space.lock::<u64>(&tx, &key).await?;
             if stored != Some(through) {
                 return Ok(stored.is_none());
             }
@@ -157,10 +207,10 @@ impl Store {
             let mut changed = rows.changed_settings(&current);
             tx.get().await?.insert(&[], &rows.into_sorted()).await?;
             if remaining > 0 {
-                BACKFILL.set(&tx, &field, &remaining).await?;
+                space.set(&tx, &key, &remaining).await?;
             } else {
-                BACKFILL.remove(&tx, &field).await?;
-                changed.get_or_insert_with(|| Settings::clone(&current)).fields.insert(field, true);
+                space.remove(&tx, &key).await?;
+                changed.get_or_insert_with(|| Settings::clone(&current)).indexes.insert(index, true);
             }
             if let Some(settings) = changed {
                 tx.save_settings(&settings).await?;

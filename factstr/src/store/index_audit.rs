@@ -65,7 +65,7 @@ impl<'a> IndexAudit<'a> {
     /// Adds the rows that one record should have. It must be called for every record up to the head.
     pub(crate) fn expect(&mut self, record: &EventRecord) {
         for row in
-            IndexRows::of_stored(record, &self.settings, self.settings.field_names()).unwrap_or_default()
+            IndexRows::of_stored(record, &self.settings, self.settings.indexes.keys()).unwrap_or_default()
         {
             let balance = self.balance.entry(block_of(row.sequence_number)).or_default();
             *balance = balance.wrapping_add(self.hasher.hash_one(row));
@@ -99,7 +99,7 @@ impl<'a> IndexAudit<'a> {
         .await?;
         // Read after the index, these account for every row that writers have added meanwhile.
         let (head, now) = self.store.source().head_and_settings().await?;
-        let required = self.settings.field_names().filter(|field| self.settings.is_complete(field));
+        let required = self.settings.complete_indexes();
         let mut missing = Vec::new();
         let mut unjudged = BTreeSet::new();
         for block in blocks {
@@ -109,7 +109,7 @@ impl<'a> IndexAudit<'a> {
                 for (number, record) in self.store.read_despite_damage(&mut after, through).await? {
                     let rows = record.and_then(|record| {
                         let needed = IndexRows::of_stored(&record, &now, required.clone())?;
-                        Ok((needed, IndexRows::of_stored(&record, &now, now.field_names())?))
+                        Ok((needed, IndexRows::of_stored(&record, &now, now.indexes.keys())?))
                     });
                     // An event that has got its tags since the audit began may have been seen with either kind of row.
                     let was_upgraded =
@@ -145,8 +145,8 @@ async fn for_each_row(store: &Store, mut visit: impl FnMut(IndexRow)) -> Result<
 impl Store {
     /// Derives the index from the log again, and corrects the rows that differ. Writers and readers go on.
     pub async fn rebuild_index(&self) -> Result<IndexRepair> {
-        for field in self.indexes().await? {
-            self.add_index(&field.name).await?;
+        for index in self.indexes().await? {
+            self.add_index_on(index.paths).await?;
         }
         let mut audit = IndexAudit::begin(self).await?;
         let mut after = 0;
@@ -186,7 +186,7 @@ impl Store {
                     .await?;
                 for record in reading.pages.iter().flatten() {
                     let settings = core.settings.update(reading.settings.clone())?;
-                    genuine.extend(IndexRows::of_stored(record, &settings, settings.field_names())?);
+                    genuine.extend(IndexRows::of_stored(record, &settings, settings.indexes.keys())?);
                 }
             }
             rows.retain(|row| !genuine.contains(row));

@@ -12,7 +12,7 @@ impl Store {
     /// Starts or resumes the upgrade, if the index needs one. It only makes reads faster, so a failure is just logged.
     pub(crate) async fn upgrade_index_soon(&self) {
         let settings = self.core().settings.last();
-        if settings.fields.is_empty() || settings.is_tagged(1) {
+        if settings.indexes.is_empty() || settings.is_tagged(1) {
             return;
         }
         let store = self.clone();
@@ -60,13 +60,12 @@ impl Store {
         if through == 0 {
             return Ok(true);
         }
-        let (chunk, remaining) =
-            self.chunk_through(through, &before.field_names().collect::<Vec<_>>()).await?;
+        let (chunk, remaining) = self.chunk_through(through, before.indexes.keys()).await?;
         let core = self.core().clone();
         self.transact(Purpose::Locked, move |tx| async move {
             let (_, current) = Source::within(&core, &tx).head_and_settings().await?;
-            // Another process has done this chunk, or has declared a field that was not looked for.
-            if missing_through(&current) != through || !current.field_names().eq(before.field_names()) {
+            // Another process has done this chunk, or has declared an index that was not looked for.
+            if missing_through(&current) != through || !current.indexes.keys().eq(before.indexes.keys()) {
                 return Ok(missing_through(&current) == 0);
             }
             let mut old_rows = IndexRows::default();

@@ -8,6 +8,7 @@ pub(crate) mod entries;
 pub(crate) mod fate;
 mod growth;
 mod hooks;
+mod id_generator;
 mod index;
 pub(crate) mod index_audit;
 mod index_rows;
@@ -31,7 +32,7 @@ pub(crate) mod user_code;
 mod writer;
 
 use std::{
-    collections::HashSet,
+    collections::BTreeSet,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -43,6 +44,7 @@ pub use append::{Append, AppendResult};
 pub use catalog::CatalogOptions;
 pub(crate) use config::StoreConfig;
 pub use hooks::Draft;
+pub use id_generator::IdGenerator;
 pub use index::IndexedField;
 pub use index_audit::IndexRepair;
 use parking_lot::{Mutex, RwLock};
@@ -56,6 +58,7 @@ use crate::{
     Store, Timestamp,
     backend::{Backend, SORTABLE_TIMESTAMPS},
     error::{Result, closed},
+    log::Index,
 };
 
 /// This layer's part of a [`Store`]. It is dropped with the store's last clone, which lets the writer finish and stop.
@@ -75,8 +78,8 @@ pub(crate) struct Core {
     read_groups: Arc<read_group::ReadGroups>,
     settings: settings::SettingsCache,
     rules: Mutex<Option<Arc<catalog::Rules>>>,
-    /// The fields for which a missing index has been logged.
-    warned_fields: Mutex<HashSet<String>>,
+    /// The indexes whose lack has been logged.
+    missing_indexes: Mutex<BTreeSet<Index>>,
     growth: growth::Growth,
     /// Whether the store was on record, when it was opened, as writing timestamps that sort into the user's tables.
     sorts_timestamps: bool,
@@ -103,7 +106,7 @@ impl StoreLayer {
             closed: AtomicBool::new(false),
             settings,
             rules: Mutex::default(),
-            warned_fields: Mutex::default(),
+            missing_indexes: Mutex::default(),
             growth: growth::Growth::default(),
             sorts_timestamps,
             participants: RwLock::default(),

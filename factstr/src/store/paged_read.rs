@@ -10,7 +10,7 @@ use crate::{
     Cursor, EventRecord,
     backend::{PayloadPage, Scan, Selection},
     error::{ErrorKind, Result},
-    log::{Matcher, ParsedEvent},
+    log::{Index, Matcher, ParsedEvent},
 };
 
 /// How many queries share one request to the backend.
@@ -82,8 +82,12 @@ impl PagedRead {
 
     fn scan(&self, core: &Core, settings: &Settings) -> Scan {
         let lookup = settings.index_lookup(&self.matcher);
-        for field in lookup.unindexed.into_iter().filter(|field| !settings.fields.contains_key(*field)) {
-            warn_once(core, field);
+        if lookup.lacks_an_index {
+            // An index that is still being filled needs no warning.
+            for mut paths in self.matcher.unindexed_paths(settings.indexes.keys()) {
+                paths.truncate(1);
+                warn_once(core, &Index::on_separate_paths(paths));
+            }
         }
         let selection = lookup.keys.filter(|_| !self.dense).map_or(Selection::All, Selection::Keys);
         Scan {
@@ -139,14 +143,20 @@ fn missing(sequence_number: u64) -> crate::Error {
     ErrorKind::Corrupt.error(format_args!("event {sequence_number} is missing from the log"))
 }
 
-fn warn_once(core: &Core, field: &str) {
-    let mut warned = core.warned_fields.lock();
-    if warned.len() < 1000 && !warned.contains(field) {
-        warned.insert(field.to_owned());
-        tracing::warn!(
+fn warn_once(core: &Core, missing: &Index) {
+    let mut warned = core.missing_indexes.lock();
+    if warned.len() >= 1000 || !warned.insert(missing.clone()) {
+        return;
+    }
+    match missing.as_field() {
+        Some(field) => tracing::warn!(
             ?field,
             "a predicate on a field that is not indexed scans the log; index it with `Store::add_index` or `factstr index add`"
-        );
+        ),
+        None => tracing::warn!(
+            path = ?missing.to_string(),
+            "a predicate on a path that is not indexed scans the log; index it with `Store::add_index_on` or `factstr index add --path`"
+        ),
     }
 }
 
@@ -176,6 +186,16 @@ impl PagedReads {
 
     pub(crate) fn is_done(&self) -> bool {
         self.head.is_some() && self.first_open == self.reads.len()
+    }
+
+    /// Ends one of the reads early.
+    pub(crate) fn stop(&mut self, index: usize) {
+        self.reads[index].done = true;
+        self.pass_finished_reads();
+    }
+
+    fn pass_finished_reads(&mut self) {
+        self.first_open += self.reads[self.first_open..].iter().take_while(|read| read.done).count();
     }
 
     /// Makes one request for whole records. Returns the settings of that reading too.
@@ -225,7 +245,7 @@ impl PagedReads {
             read.done |= matches.is_err();
             pages.push((index, matches));
         }
-        self.first_open += self.reads[self.first_open..].iter().take_while(|read| read.done).count();
+        self.pass_finished_reads();
         Ok((pages, settings))
     }
 

@@ -8,20 +8,35 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     error::{Error, ErrorKind, Result},
-    log::{IndexLookup, Matcher, TypeTags},
+    log::{Index, IndexLookup, KeyForms, Matcher, TypeTags},
 };
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone)]
 pub(crate) struct Settings {
-    #[serde(skip)]
     pub(super) text: String,
-    /// Each indexed field, and whether the events from before it was declared are indexed too.
-    pub(super) fields: BTreeMap<String, bool>,
+    /// Each index on payloads, and whether it covers the events from before it was declared too.
+    pub(super) indexes: BTreeMap<Index, bool>,
     pub(super) catalog: Option<Registration>,
     /// It is `None` while the index is that of format 1, or has no fields yet.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) type_tags: Option<TypeTags>,
+    /// Some event has had too many combinations of values to get a key for each.
+    pub(super) has_crowded_events: bool,
+}
+
+/// The settings as their text has them. What format 1 does not know is left out unless it is in use.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct StoredSettings {
+    /// The indexes on one top-level field.
+    fields: BTreeMap<String, bool>,
+    catalog: Option<Registration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    type_tags: Option<TypeTags>,
+    /// All other indexes.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    paths: Vec<(Index, bool)>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    has_crowded_events: bool,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -34,34 +49,49 @@ pub(super) struct Registration {
 impl Settings {
     fn parse(text: String) -> Result<Self> {
         // A setting that this release does not know may be a rule that it would break.
-        let parsed = if text.is_empty() { Ok(Self::default()) } else { serde_json::from_str(&text) };
-        let parsed = parsed.map_err(|error| {
-            Error::caused(
-                ErrorKind::Incompatible,
-                "the store's settings are damaged or from a newer release",
-                error,
-            )
-        })?;
-        Ok(Self { text, ..parsed })
+        let parsed =
+            if text.is_empty() { Ok(StoredSettings::default()) } else { serde_json::from_str(&text) };
+        let StoredSettings { fields, catalog, type_tags, paths, has_crowded_events } =
+            parsed.map_err(|error| {
+                Error::caused(
+                    ErrorKind::Incompatible,
+                    "the store's settings are damaged or from a newer release",
+                    error,
+                )
+            })?;
+        let fields = fields.into_iter().map(|(name, is_complete)| (Index::on_field(&name), is_complete));
+        Ok(Self { text, indexes: fields.chain(paths).collect(), catalog, type_tags, has_crowded_events })
     }
 
     pub(super) fn to_text(&self) -> Result<String> {
-        serde_json::to_string(self)
+        let mut stored = StoredSettings {
+            catalog: self.catalog.clone(),
+            type_tags: self.type_tags.clone(),
+            has_crowded_events: self.has_crowded_events,
+            ..StoredSettings::default()
+        };
+        for (index, &is_complete) in &self.indexes {
+            match index.as_field() {
+                Some(name) => _ = stored.fields.insert(name.to_owned(), is_complete),
+                None => stored.paths.push((index.clone(), is_complete)),
+            }
+        }
+        serde_json::to_string(&stored)
             .map_err(|error| Error::caused(ErrorKind::Storage, "cannot write the settings", error))
     }
 
-    pub(super) fn is_complete(&self, field: &str) -> bool {
-        self.fields.get(field) == Some(&true)
+    pub(super) fn is_complete(&self, index: &Index) -> bool {
+        self.indexes.get(index) == Some(&true)
     }
 
-    /// The indexed fields, complete or not.
-    pub(super) fn field_names(&self) -> impl Iterator<Item = &str> + Clone {
-        self.fields.keys().map(String::as_str)
+    pub(super) fn complete_indexes(&self) -> impl Iterator<Item = &Index> + Clone {
+        self.indexes.iter().filter(|(_, is_complete)| **is_complete).map(|(index, _)| index)
     }
 
     /// How the store's index finds the matcher's events.
-    pub(super) fn index_lookup<'a>(&self, matcher: &'a Matcher) -> IndexLookup<'a> {
-        matcher.index_lookup(|field| self.is_complete(field), self.type_tags.as_ref())
+    pub(super) fn index_lookup(&self, matcher: &Matcher) -> IndexLookup {
+        let forms = KeyForms { tags: self.type_tags.as_ref(), has_crowded_events: self.has_crowded_events };
+        matcher.index_lookup(self.complete_indexes(), forms)
     }
 
     /// Whether the keys of this stored event's fields have the tag of its type.

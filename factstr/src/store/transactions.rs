@@ -30,6 +30,11 @@ impl Store {
         self.core().id.current_role() == Some(Role::Writer)
     }
 
+    /// Marks code that runs while the write lock is [held](Self::hold_write_lock) for it, so that it cannot wait for that lock.
+    pub(crate) fn under_write_lock<F: Future>(&self, code: F) -> impl Future<Output = F::Output> + use<F> {
+        self.core().id.mark(Role::Writer, code)
+    }
+
     /// A write from within a transaction would wait for that for ever, or would stay if that is rolled back.
     pub(super) fn refuse_reentry(&self) -> Result<()> {
         if self.is_in_transaction() {

@@ -9,7 +9,7 @@ mod layer;
 mod operations;
 mod options;
 mod ownership;
-mod reactor;
+pub(crate) mod reactor;
 mod read_model;
 mod stream;
 
@@ -24,4 +24,7 @@ pub use operations::{
 pub use options::{OnFailure, StartAt};
 pub use reactor::{Reactor, ReactorOptions, reaction::Reaction};
 pub use read_model::{ReadModel, ReadModelOptions};
-pub use stream::{raw::Unsubscribe, watch::Watch};
+pub use stream::{
+    raw::Unsubscribe,
+    watch::{Change, Changes, Watch},
+};

@@ -8,7 +8,7 @@ mod scenario;
 
 pub use catalog::assert_catalog;
 #[cfg(not(target_family = "wasm"))]
-pub use scenario::{Outcome, Scenario};
+pub use scenario::{Commands, Outcome, Scenario};
 
 /// The lines of both texts, with `-` on those only expected and `+` on those only found.
 fn diff(expected: &str, found: &str) -> String {

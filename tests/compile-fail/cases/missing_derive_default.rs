@@ -7,4 +7,9 @@ pub struct Ledger;
 impl Ledger {
     #[apply]
     fn opened(&mut self, _: &Opened) {}
+
+    #[command]
+    fn open(&self, _: &Open) -> Opened {
+        loop {}
+    }
 }

@@ -42,6 +42,7 @@ async fn a_load_and_the_usual_appends_take_one_round_trip_each() {
     // A connection prepares each statement the first time.
     store.load::<Account>("a").await.unwrap();
     store.history::<Account>("a").await.unwrap();
+    store.append(vec![NewEvent::new("x", json!(1)); 500]).await.unwrap();
     let mut so_far = proxy.round_trips();
     let mut trips = || proxy.round_trips() - std::mem::replace(&mut so_far, proxy.round_trips());
     store.execute(post("a", 1)).await.unwrap();

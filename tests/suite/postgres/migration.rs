@@ -108,7 +108,9 @@ async fn the_first_indexed_field_of_a_store_that_is_not_migrated_stops_no_old_pr
     run(&place.location, "UPDATE factstr.factstr_store SET settings = ''").await;
     let store = Store::builder().create(false).open(&place.location).await.unwrap();
     store.execute(post("a", 1)).await.unwrap();
-    let tagged = "SELECT count(*) FROM factstr.factstr_store WHERE settings LIKE '%type_tags%'";
+    store.execute(crate::composite_ids::enrol(1, "a")).await.unwrap();
+    assert_fails!(store.add_index_on(["a.b".parse().unwrap()]).await, Incompatible, "`factstr migrate`");
+    let tagged = "SELECT count(*) FROM factstr.factstr_store WHERE settings ~ 'type_tags|paths'";
     assert_eq!(number(&place.location, tagged).await, 0);
     assert_eq!(place.open().await.load::<Account>("a").await.unwrap().cents, 1);
 }

@@ -1,6 +1,7 @@
 //! The measurements in which the peers have no part.
 
 mod delay;
+mod id_kinds;
 mod processes;
 mod read_model;
 mod scale;
@@ -14,6 +15,7 @@ use bench_harness::{Place, Result};
 pub async fn run(name: &str, store: &str) -> Result<()> {
     match name {
         "delay" => delay::run(store).await,
+        "id-kinds" => id_kinds::run(store).await,
         "processes" => processes::run(store).await,
         "read-model" => read_model::run(store).await,
         "scale" => scale::run(store).await,

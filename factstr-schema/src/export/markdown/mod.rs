@@ -68,7 +68,7 @@ fn event(
 ) -> [String; 4] {
     let facts = facts([
         ("Payload type", vec![payload.name.clone()]),
-        ("Ids", event.ids().map(|(kind, field)| format!("{kind} in {field}")).collect()),
+        ("Ids", event.id_paths().map(|(kind, path)| format!("{kind} in {}", path.join("."))).collect()),
         ("Former names", event.aliases().map(str::to_owned).collect()),
         (
             "Former field names",
@@ -90,8 +90,13 @@ fn component(component: &Component) -> [String; 3] {
     let mut input: Vec<&str> =
         input.into_iter().flat_map(|fields| fields.keys()).map(String::as_str).collect();
     input.sort_unstable();
+    let rules = [
+        (component.is_last_event_only(), "only its last event counts"),
+        (component.denies_unknown_events(), "no other event may have its id"),
+    ];
     let facts = facts([
         ("Ids", component.ids().collect()),
+        ("Rules", rules.into_iter().filter_map(|(applies, rule)| applies.then_some(rule)).collect()),
         ("Input", input),
         ("Decides on", component.decides_on().collect()),
         ("Emits", component.emits().collect()),

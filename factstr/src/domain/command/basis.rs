@@ -1,10 +1,12 @@
 //! The states that one attempt of a command is decided on.
 
+use std::collections::HashMap;
+
 use futures_util::FutureExt;
 
-use super::queue::QueuePlace;
+use super::{needed::NeededStates, queue::QueuePlace};
 use crate::{
-    Store,
+    Command, Store,
     domain::{
         snapshot,
         state::{cached::CachedState, pending::PendingState, state_type::StateId},
@@ -20,6 +22,8 @@ pub(super) struct Basis {
     pending: Vec<Option<PendingState>>,
     /// No read for this attempt has confirmed all the states.
     pub(super) may_be_stale: bool,
+    /// The attempt has begun with such a read, so a conflict means that another writer has come since.
+    pub(super) was_read: bool,
 }
 
 impl Basis {
@@ -31,7 +35,7 @@ impl Basis {
         place: &mut QueuePlace<'_>,
         previous: Option<Self>,
     ) -> Result<(Self, bool)> {
-        let mut basis = Self { states: Vec::new(), pending: Vec::new(), may_be_stale: true };
+        let mut basis = Self { states: Vec::new(), pending: Vec::new(), may_be_stale: true, was_read: false };
         let mut needs_read = false;
         for (index, id) in ids.iter().enumerate() {
             let pending = place.front(id).and_then(|front| still_pending(store, front));
@@ -48,7 +52,53 @@ impl Basis {
             );
             basis.pending.push(pending);
         }
+        // The states of later rounds are probably needed again.
+        for state in previous.iter().flat_map(|previous| {
+            (ids.len()..previous.states.len()).filter_map(|index| previous.stored(index))
+        }) {
+            basis.push(state.clone(), None);
+        }
         Ok((basis, needs_read || previous.is_some()))
+    }
+
+    fn push(&mut self, state: CachedState, pending: Option<PendingState>) {
+        self.states.push(state);
+        self.pending.push(pending);
+    }
+
+    /// Replaces the states after those of the `first` round with the ones that follow from them. Returns all that are needed.
+    ///
+    /// The command is not in the queues of these states, since it could only join them in an order that may deadlock.
+    pub(super) async fn add_later_rounds(
+        &mut self,
+        store: &Store,
+        command: &impl Command,
+        first: &NeededStates,
+    ) -> Result<NeededStates> {
+        let held = self.clone();
+        self.states.truncate(first.ids.len());
+        self.pending.truncate(first.ids.len());
+        let indexes: HashMap<_, _> = held.states.iter().map(|state| state.id.key()).zip(0..).collect();
+        let mut needed = first.next_round(command, &self.states)?;
+        loop {
+            let mut unread = Vec::new();
+            for id in &needed.ids[self.states.len()..] {
+                if let Some(&index) = indexes.get(&id.key()) {
+                    self.push(held.states[index].clone(), held.pending[index].clone());
+                    continue;
+                }
+                let (state, is_cached) = store.last_known_state(id).await?;
+                unread.extend((self.was_read || !is_cached).then_some(self.states.len()));
+                self.push(state, None);
+                // Even after a read of its own, it is as of another moment than the others.
+                self.may_be_stale = true;
+            }
+            self.catch_up_some(store, store.source(), unread).await?;
+            if !needed.is_partial {
+                return Ok(needed);
+            }
+            needed = needed.next_round(command, &self.states)?;
+        }
     }
 
     fn stored(&self, index: usize) -> Option<&CachedState> {
@@ -81,10 +131,19 @@ impl Basis {
     pub(super) async fn catch_up(&mut self, store: &Store, source: Source<'_>) -> Result<bool> {
         if self.pending.iter().all(Option::is_none) {
             self.may_be_stale = false;
+            self.was_read = true;
             return store.catch_up(source, &mut self.states).await;
         }
-        let indexes: Vec<usize> =
-            (0..self.states.len()).filter(|&index| self.stored(index).is_some()).collect();
+        let indexes = (0..self.states.len()).filter(|&index| self.stored(index).is_some()).collect();
+        self.catch_up_some(store, source, indexes).await
+    }
+
+    async fn catch_up_some(
+        &mut self,
+        store: &Store,
+        source: Source<'_>,
+        indexes: Vec<usize>,
+    ) -> Result<bool> {
         let mut states: Vec<_> = indexes.iter().map(|&index| self.states[index].clone()).collect();
         let has_changed = !states.is_empty() && store.catch_up(source, &mut states).await?;
         for (index, state) in indexes.into_iter().zip(states) {

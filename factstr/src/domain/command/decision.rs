@@ -4,11 +4,6 @@ use std::{convert::Infallible, marker::PhantomData};
 
 use crate::{Events, NewEvent, domain::event::event_type::Shape, error::Result};
 
-#[diagnostic::on_unimplemented(
-    message = "a command handler cannot return `{Self}`",
-    label = "return an event, or an option, list or tuple of events, alone or in a `Result`",
-    note = "every event needs `#[derive(Serialize, Deserialize, JsonSchema, Event)]`"
-)]
 pub trait Decision {
     type Fallibility: Fallibility;
     const EMITS: Shape;
@@ -16,7 +11,7 @@ pub trait Decision {
     fn into_events(self) -> Result<Result<Vec<NewEvent>, ErrorOf<Self>>>;
 }
 
-pub type ErrorOf<D> = <<D as Decision>::Fallibility as Fallibility>::Error;
+type ErrorOf<D> = <<D as Decision>::Fallibility as Fallibility>::Error;
 
 #[diagnostic::do_not_recommend]
 impl<T: Events> Decision for T {
@@ -77,4 +72,9 @@ impl<E, Own: Into<E> + Send> Lift<E> for Fails<Own> {
     fn lift(error: Own) -> E {
         error.into()
     }
+}
+
+/// A command that is handled by the aggregate whose name hashes to `AGGREGATE`.
+pub trait CommandOf<const AGGREGATE: u64> {
+    type Fallibility: Fallibility;
 }

@@ -2,9 +2,16 @@
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tracing::Instrument;
 
-use super::{Context, basis::Basis, needed::NeededStates, queue::QueuePlace, repeat};
+use super::{
+    arguments::{Context, StateArguments},
+    basis::Basis,
+    needed::NeededStates,
+    queue::QueuePlace,
+    repeat,
+};
 use crate::{
     Command, CommandError, CommandOptions, EventRecord, Executed, NewEvent, Store, Timestamp, WrongVersion,
     domain::{
@@ -22,6 +29,8 @@ use crate::{
 const ATTEMPTS_BEFORE_WAITING: u32 = 2;
 /// After this many conflicts a command decides under the write lock, so that a busier process cannot starve it.
 const CONFLICTS_BEFORE_LOCKING: u32 = 2;
+/// How long the writer keeps the lock for a decision that does not come.
+pub(super) const LONGEST_HOLD: Duration = Duration::from_millis(100);
 /// A handler that takes longer than this never runs under the lock, because every other writer would wait for it.
 const LONGEST_LOCKED_DECISION: Duration = Duration::from_millis(20);
 
@@ -41,8 +50,8 @@ impl Store {
     /// - [`CommandError::Store`] if the store fails, or the handler or an `#[apply]` method panics.
     ///
     /// Nothing is stored after any of them, unless the kind is [`ErrorKind::OutcomeUnknown`].
-    pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
-        self.execute_with(command, CommandOptions::new()).await
+    pub fn execute<C: Command>(&self, command: C) -> BoxFuture<'_, Result<Executed, CommandError<C::Error>>> {
+        self.execute_with(command, CommandOptions::new())
     }
 
     /// As [`execute`](Self::execute), with metadata, an idempotency key, an expected version or a retry policy.
@@ -52,25 +61,38 @@ impl Store {
     /// Those of [`execute`](Self::execute); [`CommandError::WrongVersion`] if the state is not at the expected
     /// version; and [`CommandError::Invalid`] if the idempotency key belongs to another kind of command, or to one
     /// for other ids.
-    pub async fn execute_with<C: Command>(
+    pub fn execute_with<C: Command>(
         &self,
         command: C,
         options: CommandOptions,
-    ) -> Result<Executed, CommandError<C::Error>> {
-        let needed = self.states_needed_by(&command)?;
-        let execution = Execution { store: self, command: &command, needed: &needed, options: &options };
-        let executed = execution.run().await?;
-        if executed.is_repeat() && Box::pin(execution.own_records(executed.records())).await?.is_empty() {
-            return Err(repeat::mismatch(&options, executed.records()).into());
-        }
-        Ok(executed)
+    ) -> BoxFuture<'_, Result<Executed, CommandError<C::Error>>> {
+        Box::pin(async move {
+            let needed = self.states_needed_by(&command)?;
+            let execution = Execution { store: self, command: &command, needed: &needed, options: &options };
+            let executed = execution.run().await?;
+            if executed.is_repeat() && Box::pin(execution.own_records(executed.records())).await?.is_empty() {
+                return Err(repeat::mismatch(&options, executed.records()).into());
+            }
+            Ok(executed)
+        })
     }
 
-    pub(crate) fn states_needed_by<C: Command>(&self, command: &C) -> Result<NeededStates> {
-        self.domain().registry.register(C::EMITS)?;
-        let mut needed = NeededStates::default();
-        user_code::call("an `#[id(...)]` expression", || command.select(&mut needed))??;
-        Ok(needed)
+    /// Pauses before the next attempt, or fails with the conflict if the retry policy allows no more.
+    pub(super) async fn pause_after_conflict(
+        &self,
+        options: &CommandOptions,
+        conflicts: u32,
+        conflict: Error,
+    ) -> Result<()> {
+        tracing::debug!(conflicts, error = %conflict, "conflict");
+        let policy = options.retry.as_ref().unwrap_or(&self.domain().config.retry);
+        if policy.is_exhausted(conflicts) {
+            // Contention passes, so it is no reason for a reactor to give up on its event.
+            blame::note(&conflict.clone().with_blame(Blame::Outage));
+            return Err(conflict);
+        }
+        platform::back_off(policy.pause(conflicts)).await;
+        Ok(())
     }
 }
 
@@ -114,8 +136,23 @@ impl Patience {
 }
 
 /// `Diverged` means that the states come from a log that has since been restored from a backup.
-fn is_conflict(error: &Error) -> bool {
+pub(super) fn is_conflict(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Diverged)
+}
+
+fn check_version<E>(state: Option<&CachedState>, expected: u64) -> Result<(), CommandError<E>> {
+    if let Some(state) = state.filter(|state| state.id.state_type.is_last_event_only && expected > 0) {
+        return Err(CommandError::Store(ErrorKind::Definition.error(format_args!(
+            "{:?} has `last_event_only`, so it does not count its events, and the only version to expect is 0",
+            state.id.state_type.name
+        ))));
+    }
+    let actual = state.map_or(0, CachedState::public_version);
+    if actual == expected {
+        Ok(())
+    } else {
+        Err(CommandError::WrongVersion(WrongVersion { expected, actual }))
+    }
 }
 
 impl<C: Command> Execution<'_, C> {
@@ -140,8 +177,7 @@ impl<C: Command> Execution<'_, C> {
         let (mut basis, mut write_lock) = self.take_turn(&mut place, None, patience).await?;
         loop {
             let started_at = Instant::now();
-            let outcome =
-                fate::following(basis.appends_ahead(), self.prepare_change(&basis, called_at)).await;
+            let outcome = self.attempt(&mut basis, called_at).await;
             let decision_time = started_at.elapsed();
             match outcome {
                 // The command gave up the front of its queues to confirm a rejection, and has since changed its mind.
@@ -152,10 +188,10 @@ impl<C: Command> Execution<'_, C> {
                         Ok(executed) => return Ok(executed),
                         Err(error) if !is_conflict(&error) => return Err(error.into()),
                         // This conflict only shows that states which were not read were out of date, so it is not counted.
-                        Err(_) if basis.may_be_stale => {}
+                        Err(_) if !basis.was_read => {}
                         Err(conflict) => {
                             conflicts += 1;
-                            self.back_off(conflicts, conflict).await?;
+                            store.pause_after_conflict(options, conflicts, conflict).await?;
                         }
                     }
                 }
@@ -169,7 +205,7 @@ impl<C: Command> Execution<'_, C> {
                     // The handler may have said no because a copy of this very command has just committed.
                     return match store.result_for_idempotency_key(options).await? {
                         Some(earlier) => Ok(earlier),
-                        None => outcome.map(|_| Executed::default()),
+                        None => outcome.map(|_| Executed::unchanged(store, basis.states)),
                     };
                 }
             }
@@ -233,11 +269,12 @@ impl<C: Command> Execution<'_, C> {
             place.leave_front();
         }
         let committed = self.store.finish_commit(submitted).await?;
-        for mut state in states.into_iter().filter_map(PendingState::into_stored) {
-            snapshot::save_if_due(self.store, &mut state);
-            self.store.cache_unless_older(state);
+        let mut states: Vec<_> = states.into_iter().filter_map(PendingState::into_stored).collect();
+        for state in &mut states {
+            snapshot::save_if_due(self.store, state);
+            self.store.cache_unless_older(state.clone());
         }
-        Ok(Executed::of(committed, self.options))
+        Ok(Executed::of(self.store, committed, self.options, states))
     }
 
     /// Brings the states up to date, and returns whether they are others than the command was decided on.
@@ -248,6 +285,21 @@ impl<C: Command> Execution<'_, C> {
         }
         let have_come_about = basis.wait_for_appends_ahead(self.store).await?;
         Ok(basis.catch_up(self.store, self.store.source()).await? || !have_come_about)
+    }
+
+    /// Adds the states whose ids come from other states, and prepares the change.
+    async fn attempt(
+        &self,
+        basis: &mut Basis,
+        called_at: Instant,
+    ) -> Result<Option<Change>, CommandError<C::Error>> {
+        let all_needed;
+        let mut execution = Execution { ..*self };
+        if self.needed.is_partial {
+            all_needed = Box::pin(basis.add_later_rounds(self.store, self.command, self.needed)).await?;
+            execution.needed = &all_needed;
+        }
+        fate::following(basis.appends_ahead(), execution.prepare_change(basis, called_at)).await
     }
 
     /// Calls the handler, and checks its events. Returns `None` if there are none.
@@ -281,14 +333,13 @@ impl<C: Command> Execution<'_, C> {
         states: &[CachedState],
         now: Timestamp,
     ) -> Result<Vec<NewEvent>, CommandError<C::Error>> {
-        let actual = states.first().map_or(0, |state| state.version);
-        if let Some(expected) = self.options.expected_version.filter(|&expected| expected != actual) {
-            return Err(CommandError::WrongVersion(WrongVersion { expected, actual }));
+        if let Some(expected) = self.options.expected_version {
+            check_version(states.first().filter(|_| self.needed.first_absent != Some(0)), expected)?;
         }
         let context = Context {
+            states: StateArguments { states, parameters: self.needed.parameters.as_slice().into() },
             services: &self.store.domain().config.services,
-            states,
-            parameters: &self.needed.parameters,
+            id_generator: self.store.id_generator(),
             metadata: &self.options.metadata,
             now,
         };
@@ -305,7 +356,7 @@ impl<C: Command> Execution<'_, C> {
     pub(super) fn check_own_id(&self, states: &[CachedState], records: &[EventRecord]) -> Result<()> {
         let Some(aggregate) = self.needed.aggregate().and(states.first()) else { return Ok(()) };
         for record in records {
-            if !aggregate.matcher.matches(&ParsedEvent::new(record))? {
+            if !aggregate.matcher.matches(&ParsedEvent::new(record))? || !aggregate.is_own(record.into())? {
                 return Err(ErrorKind::InvalidEvent.error(format_args!(
                     "a command of {:?} emitted the event {:?} for another id than its own; decide over several ids in a free \
                      `#[command]` function",
@@ -316,19 +367,6 @@ impl<C: Command> Execution<'_, C> {
         Ok(())
     }
 
-    /// Pauses before the next attempt, or fails with the conflict if the retry policy allows no more.
-    async fn back_off(&self, conflicts: u32, conflict: Error) -> Result<()> {
-        tracing::debug!(conflicts, error = %conflict, "conflict");
-        let policy = self.options.retry.as_ref().unwrap_or(&self.store.domain().config.retry);
-        if policy.is_exhausted(conflicts) {
-            // Contention passes, so it is no reason for a reactor to give up on its event.
-            blame::note(&conflict.clone().with_blame(Blame::Outage));
-            return Err(conflict);
-        }
-        platform::back_off(policy.pause(conflicts)).await;
-        Ok(())
-    }
-
     /// Takes the write lock for a moment, and catches up under it. Returns `None` if either fails.
     async fn catch_up_under_lock(&self, mut basis: Basis) -> Option<(HeldLock, Basis)> {
         let store = self.store.clone();
@@ -336,6 +374,6 @@ impl<C: Command> Execution<'_, C> {
             basis.catch_up(&store, Source::within(store.core(), &tx)).await?;
             Ok(basis)
         };
-        self.store.hold_write_lock(read).await
+        self.store.hold_write_lock(LONGEST_HOLD, read).await.ok()
     }
 }

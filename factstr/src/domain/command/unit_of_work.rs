@@ -3,22 +3,26 @@ use std::{
     fmt,
 };
 
+use futures_util::future::BoxFuture;
+
 use super::{execute::Execution, repeat};
 use crate::{
     AsId, Command, CommandError, CommandOptions, Conflict, EventRecord, Executed, Loaded, NewEvent, State,
     Store,
     domain::state::{
         cached::CachedState,
-        state_type::{StateId, StateKey},
+        state_type::{StateId, StateKey, StateType},
     },
     error::{ErrorKind, Result},
-    log::{KeyIndex, ParsedEvent, keys},
+    log::{Index, KeyForms, KeyIndex, ParsedEvent, keys},
+    store::{HeldLock, PreparedAppend},
 };
 
 /// Several commands, each seeing the events of those before it, that commit together or not at all.
 ///
 /// Nothing is written or locked until [`commit`](Self::commit), which checks every state that was read.
-/// After a conflict, begin a new unit and stage the commands again. Dropping a unit discards it.
+/// Dropping a unit discards it. [`run`](Self::run) stages the commands again after a conflict, and
+/// [`run_locked`](Self::run_locked) keeps other writers out.
 ///
 /// ```
 /// # include!("../../../doc_fixture.rs");
@@ -32,8 +36,10 @@ use crate::{
 /// ```
 #[must_use = "nothing is written until `commit`"]
 pub struct UnitOfWork {
-    store: Store,
-    options: CommandOptions,
+    pub(super) store: Store,
+    pub(super) options: CommandOptions,
+    /// The type of each state that the unit has tried to read.
+    pub(super) state_types: Vec<&'static StateType>,
     /// Each state that the unit has used, as it was read, and with the staged events folded in.
     read: Vec<CachedState>,
     staged: Vec<CachedState>,
@@ -42,8 +48,8 @@ pub struct UnitOfWork {
     /// The states that an event with this index key may belong to. Under `None` are those that any event may belong to.
     /// It finds the states of a new event, whereas `key_index` finds the events of a new state.
     states_by_key: HashMap<Option<i64>, Vec<usize>>,
-    /// The payload fields that those keys come from.
-    id_fields: BTreeSet<&'static str>,
+    /// The indexes that those keys come from.
+    indexes: BTreeSet<&'static Index>,
     events: Vec<NewEvent>,
     /// The staged events as records, with an index over them.
     records: Vec<EventRecord>,
@@ -59,6 +65,8 @@ struct Earlier {
     explained: BTreeSet<usize>,
     /// One of those commands could have written none of them.
     has_unmatched_command: bool,
+    /// The index of the record at which the last command whose ids come from states was found to begin.
+    last_start: usize,
 }
 
 impl Store {
@@ -68,7 +76,7 @@ impl Store {
     }
 
     /// As [`unit_of_work`](Self::unit_of_work), with options for the whole commit. An expected version is the
-    /// first command's, and the retry policy is not used. If the idempotency key has been used, staging does
+    /// first command's, and only [`UnitOfWork::run`] uses the retry policy. If the idempotency key has been used, staging does
     /// nothing and the commit returns the earlier result, or [`ErrorKind::IdempotencyMismatch`] if that is for other
     /// commands or ids.
     pub fn unit_of_work_with(&self, options: CommandOptions) -> UnitOfWork {
@@ -77,7 +85,8 @@ impl Store {
             options,
             state_indexes: HashMap::new(),
             states_by_key: HashMap::new(),
-            id_fields: BTreeSet::new(),
+            indexes: BTreeSet::new(),
+            state_types: Vec::new(),
             read: Vec::new(),
             staged: Vec::new(),
             events: Vec::new(),
@@ -104,9 +113,9 @@ impl UnitOfWork {
     }
 
     /// A state with the staged events folded in. The commit will depend on it too.
-    pub async fn load<S: State>(&mut self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
-        let states = self.staged_states(&[StateId::of::<S>(&id)?]).await?;
-        Ok(Loaded::of(&states[0]))
+    pub fn load<S: State>(&mut self, id: impl AsId<S::Id>) -> BoxFuture<'_, Result<Loaded<S>>> {
+        let id = StateId::of::<S>(&id);
+        Box::pin(async move { Ok(Loaded::of(&self.staged_states(&[id?]).await?[0])) })
     }
 
     /// Commits the staged events if none of the states has changed.
@@ -116,19 +125,42 @@ impl UnitOfWork {
     /// [`ErrorKind::Conflict`] if one has: begin a new unit and stage the commands again. Otherwise those of
     /// [`Store::append_with`].
     pub async fn commit(mut self) -> Result<Executed> {
-        let executed = match &self.earlier {
-            Some(earlier) => earlier.executed.clone(),
-            None if self.events.is_empty() => {
-                self.confirm().await?;
-                self.store.result_for_idempotency_key(&self.options).await?.unwrap_or_default()
+        let prepared = self.prepare().await?;
+        self.finish(prepared, None).await
+    }
+
+    pub(super) fn is_unused(&self) -> bool {
+        self.read.is_empty() && self.events.is_empty() && self.earlier.is_none()
+    }
+
+    /// The append for the staged events, or `None` if there is nothing to store.
+    pub(super) async fn prepare(&mut self) -> Result<Option<PreparedAppend>> {
+        if self.earlier.is_some() {
+            return Ok(None);
+        }
+        if self.events.is_empty() {
+            return self.confirm().await.map(|()| None);
+        }
+        let append = self.options.append(std::mem::take(&mut self.events));
+        self.store.prepare(append, self.read.iter().map(CachedState::condition).collect()).await.map(Some)
+    }
+
+    pub(super) async fn finish(
+        &self,
+        prepared: Option<PreparedAppend>,
+        write_lock: Option<HeldLock>,
+    ) -> Result<Executed> {
+        let store = &self.store;
+        let executed = match (prepared, &self.earlier) {
+            (Some(prepared), _) => {
+                let committed = store.finish_commit(store.start_commit(prepared, write_lock)?).await?;
+                Executed::of(store, committed, &self.options, Vec::new())
             }
-            None => {
-                let append = self.options.append(std::mem::take(&mut self.events));
-                let prepared = self
-                    .store
-                    .prepare(append, self.read.iter().map(CachedState::condition).collect())
-                    .await?;
-                Executed::of(self.store.commit_prepared(prepared).await?, &self.options)
+            (None, Some(earlier)) => earlier.executed.clone(),
+            (None, None) => {
+                drop(write_lock);
+                let earlier = store.result_for_idempotency_key(&self.options).await?;
+                earlier.unwrap_or_else(|| Executed::unchanged(store, self.read.clone()))
             }
         };
         if executed.is_repeat() && !self.could_have_written(executed.records())? {
@@ -141,7 +173,23 @@ impl UnitOfWork {
         let Some(earlier) = &mut self.earlier else { return Ok(()) };
         let needed = self.store.states_needed_by(command)?;
         let execution = Execution { store: &self.store, command, needed: &needed, options: &self.options };
-        let own = execution.own_records(earlier.executed.records()).await?;
+        let commit = earlier.executed.records();
+        let mut own = Vec::new();
+        if needed.is_partial {
+            // Its ids came from states that had the events of the unit's earlier commands, so each place is tried.
+            for start in (earlier.last_start..commit.len()).filter(|&start| C::EMITS.includes(&commit[start]))
+            {
+                own.extend(
+                    execution.own_records(&commit[start..]).await?.into_iter().map(|index| start + index),
+                );
+                if !own.is_empty() {
+                    earlier.last_start = start;
+                    break;
+                }
+            }
+        } else {
+            own = execution.own_records(commit).await?;
+        }
         earlier.has_unmatched_command |= own.is_empty();
         earlier.explained.extend(own);
         Ok(())
@@ -164,8 +212,12 @@ impl UnitOfWork {
     }
 
     async fn stage<C: Command>(&mut self, command: &C) -> Result<(), CommandError<C::Error>> {
-        let needed = self.store.states_needed_by(command)?;
-        let states = self.staged_states(&needed.ids).await?;
+        let mut needed = self.store.states_needed_by(command)?;
+        let mut states = self.staged_states(&needed.ids).await?;
+        while needed.is_partial {
+            needed = needed.next_round(command, &states)?;
+            states = self.staged_states(&needed.ids).await?;
+        }
         let execution = Execution { store: &self.store, command, needed: &needed, options: &self.options };
         let events = execution.decide(&states, self.store.now()).await?;
         let records = events.iter().map(NewEvent::to_unstored_record).collect::<Result<Vec<_>>>()?;
@@ -184,7 +236,7 @@ impl UnitOfWork {
         let mut changed = BTreeMap::new();
         for record in records {
             let event = ParsedEvent::new(record);
-            let keys = keys::of_event(&event, self.id_fields.iter().copied())?;
+            let keys = keys::of_event(&event, self.indexes.iter().copied())?;
             let keys = keys.into_iter().map(Some).chain([None]);
             let candidates: BTreeSet<usize> =
                 keys.filter_map(|key| self.states_by_key.get(&key)).flatten().copied().collect();
@@ -203,6 +255,7 @@ impl UnitOfWork {
         let new: Vec<_> =
             ids.iter().filter(|id| !self.state_indexes.contains_key(&id.key())).cloned().collect();
         if !new.is_empty() {
+            self.state_types.extend(new.iter().map(|id| id.state_type));
             for read in self.store.current_states(&new).await? {
                 self.add_state(read)?;
             }
@@ -215,8 +268,8 @@ impl UnitOfWork {
         let own = self.key_index.matches(&self.records, &read.matcher)?;
         fold_staged(&mut staged, own.into_iter().map(|index| &self.records[index]))?;
         let index = self.read.len();
-        self.id_fields.extend(read.id.state_type.id_fields());
-        let keys = match read.matcher.index_lookup(|field| self.id_fields.contains(field), None).keys {
+        self.indexes.extend(read.id.state_type.id_layout().indexes());
+        let keys = match read.matcher.index_lookup(self.indexes.iter().copied(), KeyForms::IN_MEMORY).keys {
             Some(keys) => keys.into_iter().map(Some).collect(),
             None => vec![None],
         };
@@ -230,7 +283,7 @@ impl UnitOfWork {
     }
 
     /// Fails unless all the states are still as they were read.
-    async fn confirm(&self) -> Result<()> {
+    pub(super) async fn confirm(&self) -> Result<()> {
         let mut now = self.read.clone();
         if !self.store.catch_up(self.store.source(), &mut now).await? {
             return Ok(());
@@ -252,12 +305,17 @@ impl UnitOfWork {
         })
     }
 
-    async fn is_repeat(&mut self) -> Result<bool> {
+    /// Whether a commit has the unit's idempotency key.
+    pub(super) async fn is_repeat(&mut self) -> Result<bool> {
+        if self.earlier.is_some() {
+            return Ok(true);
+        }
         let executed = self.store.result_for_idempotency_key(&self.options).await?;
         self.earlier = executed.map(|executed| Earlier {
             executed,
             explained: BTreeSet::new(),
             has_unmatched_command: false,
+            last_start: 0,
         });
         Ok(self.earlier.is_some())
     }

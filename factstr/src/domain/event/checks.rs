@@ -1,7 +1,7 @@
 //! The checks that the macros leave to the compiler, because they need to see through type names.
 //! Each gives the text of a compile error, or nothing.
 
-use super::event_type::{EventType, Shape};
+use super::event_type::{EventType, IdField, Shape};
 
 /// Text put together at compile time.
 pub struct Message {
@@ -136,6 +136,7 @@ pub const fn applied(aggregate: &str, applies: Shape, emits: Shape) -> Option<Me
     match emits {
         Shape::Many(parts) => find_map!(part in parts => applied(aggregate, applies, *part)),
         Shape::One(event) if find(applies, event.name, Some(event.digest)).is_some() => None,
+        Shape::One(_) if has_stand_in(applies) => None,
         Shape::One(event) => Message::of(&[
             "this command emits `",
             event.rust_name,
@@ -146,15 +147,121 @@ pub const fn applied(aggregate: &str, applies: Shape, emits: Shape) -> Option<Me
     }
 }
 
+/// Whether the list has the [stand-in](crate::domain::stand_ins) for a type that is no event. That mistake has its own
+/// error, and whatever follows from it gets none.
+const fn has_stand_in(shape: Shape) -> bool {
+    match shape {
+        Shape::One(_) => false,
+        Shape::Many([]) => true,
+        Shape::Many(parts) => {
+            find_map!(part in parts => if has_stand_in(*part) { Some(()) } else { None }).is_some()
+        }
+    }
+}
+
+pub const fn is_event(is_event: bool, name: &str) -> Option<Message> {
+    if is_event {
+        return None;
+    }
+    Message::of(&[
+        "`",
+        name,
+        "` is not an event; add `#[derive(Serialize, Deserialize, JsonSchema, Event)]` to it",
+    ])
+}
+
+/// A handler returns events. `applies` has those of its aggregate, if it has one.
+pub const fn returns_events(is_decision: bool, applies: Option<Shape>) -> Option<Message> {
+    if is_decision || matches!(applies, Some(applies) if has_stand_in(applies)) {
+        return None;
+    }
+    Message::of(&[
+        "a command handler cannot return this; return an event, or an option, list or tuple of events, alone or in a `Result`. Every event needs \
+         `#[derive(Serialize, Deserialize, JsonSchema, Event)]`",
+    ])
+}
+
+/// The value in an `#[ids]` field has ids of the kind.
+pub const fn has_nested_id(has_id: bool, name: &str, kind: &str) -> Option<Message> {
+    if has_id {
+        return None;
+    }
+    Message::of(&[
+        "`",
+        name,
+        "` has no id `",
+        kind,
+        "`; give it `#[derive(factstr::Ids)]`, and mark that field with `#[id]`",
+    ])
+}
+
+const fn has_kind(ids: &[IdField], kind: &str) -> bool {
+    find_map!(id in ids => if same(id.kind, kind) { Some(()) } else { None }).is_some()
+}
+
+/// Whether every value with these ids has one of the kind.
+const fn always_has_kind(ids: &[IdField], kind: &str) -> bool {
+    const fn is_required(id: &IdField) -> bool {
+        match id.nested {
+            Some(nested) => !id.optional && always_has_kind(nested, id.kind),
+            None => !id.optional,
+        }
+    }
+    find_map!(id in ids => if same(id.kind, kind) && is_required(id) { Some(()) } else { None }).is_some()
+}
+
+/// The first event that has an id of the kind, or with `false` the first that has none.
+const fn first_event(shape: Shape, kind: &str, has_it: bool) -> Option<&'static EventType> {
+    match shape {
+        Shape::One(event) if has_kind(event.ids, kind) == has_it => Some(event),
+        Shape::One(_) => None,
+        Shape::Many(parts) => find_map!(part in parts => first_event(*part, kind, has_it)),
+    }
+}
+
+/// Some event of a state has the kind of id that the state names. Otherwise the name is probably the mistake.
+pub const fn names_a_kind(all_events: Shape, kind: &str) -> Option<Message> {
+    if first_event(all_events, kind, true).is_some() || has_stand_in(all_events) {
+        return None;
+    }
+    Message::of(&[
+        "none of this state's events has an id `",
+        kind,
+        "`; name one that they have, or mark their fields with `#[id]`",
+    ])
+}
+
+/// One of a state's events has the state's kind of id, in every version. `has_one_type` says whether it has one type for it.
+pub const fn carries_id(shape: Shape, kind: &str, has_one_type: bool, all_events: Shape) -> Option<Message> {
+    if has_one_type {
+        return id_in_history(shape, kind);
+    }
+    if has_stand_in(shape) || first_event(all_events, kind, true).is_none() {
+        return None;
+    }
+    match first_event(shape, kind, false) {
+        Some(event) => Message::of(&[
+            "`",
+            event.rust_name,
+            "` has no id `",
+            kind,
+            "`; mark its field with `#[id]`, or with `#[id(",
+            kind,
+            ")]` if the field has another name",
+        ]),
+        None => Message::of(&[
+            "the variants of this enum have different types for the id `",
+            kind,
+            "`; use one type",
+        ]),
+    }
+}
+
 /// Old versions carry the id too, or a load would pass over them. An optional id may be new.
-pub const fn id_in_history(shape: Shape, kind: &str) -> Option<Message> {
+const fn id_in_history(shape: Shape, kind: &str) -> Option<Message> {
     const fn check(event: &EventType, kind: &str) -> Option<Message> {
         let Some(previous) = event.previous else { return None };
-        let required =
-            find_map!(id in event.ids => if same(id.kind, kind) && !id.optional { Some(()) } else { None });
-        if required.is_some()
-            && find_map!(id in previous.ids => if same(id.kind, kind) { Some(()) } else { None }).is_none()
-        {
+        if always_has_kind(event.ids, kind) && !has_kind(previous.ids, kind) {
             return Message::of(&[
                 "`",
                 previous.rust_name,

@@ -4,7 +4,11 @@ use std::any::TypeId;
 
 use serde_json::Value;
 
-use crate::{EventQuery, EventRecord, NewEvent, Payload, error::Result};
+use crate::{
+    EventQuery, EventRecord, FieldPath, NewEvent, Payload,
+    error::Result,
+    log::predicates::{Form, Step},
+};
 
 /// One version of one event.
 pub struct EventType {
@@ -27,7 +31,7 @@ pub struct EventType {
     pub doc: &'static str,
 }
 
-/// One `#[id]` field.
+/// One `#[id]` field, or one kind of an `#[ids]` field.
 pub struct IdField {
     pub kind: &'static str,
     /// Its name in the payload, then its aliases.
@@ -36,6 +40,33 @@ pub struct IdField {
     pub optional: bool,
     /// It is a collection.
     pub is_list: bool,
+    /// For an `#[ids]` field, the ids of the value in it.
+    pub nested: Option<&'static [IdField]>,
+}
+
+/// The way to an id in a payload.
+pub(crate) type IdPath = Vec<Step<'static>>;
+
+/// A struct that has `#[derive(Ids)]`.
+pub trait NestedIds {
+    const IDS: &'static [IdField];
+}
+
+impl IdField {
+    /// Every path at which it can hold an id. The first is the one that its type writes.
+    pub(crate) fn paths(&self) -> Vec<IdPath> {
+        let form = if self.is_list { Form::List } else { Form::Single };
+        let ends: Vec<IdPath> = match self.nested {
+            Some(nested) => nested.iter().filter(|id| id.kind == self.kind).flat_map(Self::paths).collect(),
+            None => vec![Vec::new()],
+        };
+        let with_ends = |&name| ends.iter().map(move |end| [&[Step { name, form }], end.as_slice()].concat());
+        self.names.iter().flat_map(with_ends).collect()
+    }
+}
+
+pub(crate) fn field_path(steps: &[Step<'_>]) -> FieldPath {
+    steps[1..].iter().fold(FieldPath::field(steps[0].name), |path, step| path.then(step.name))
 }
 
 /// The events that a Rust type can stand for.
@@ -60,9 +91,9 @@ impl EventType {
         self.name == name || self.names().any(|known| known == name)
     }
 
-    /// The payload fields in which this version carries ids of a kind.
-    pub(crate) fn id_fields(&self, kind: &str) -> impl Iterator<Item = &'static str> {
-        self.ids.iter().filter(move |id| id.kind == kind).flat_map(|id| id.names.iter().copied())
+    /// The paths at which this version carries ids of a kind.
+    pub(crate) fn id_paths(&self, kind: &str) -> Vec<IdPath> {
+        self.ids.iter().filter(|id| id.kind == kind).flat_map(IdField::paths).collect()
     }
 }
 

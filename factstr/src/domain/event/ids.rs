@@ -1,56 +1,65 @@
 //! Whether a load would find an event by the ids in its payload.
 
-use super::event_type::EventType;
+use std::collections::HashSet;
+
+use super::event_type::{EventType, IdPath, field_path};
 use crate::{
-    EventRecord, Payload,
+    EventRecord, FieldPath, Payload,
     error::{ErrorKind, Result},
-    log::{Holds, ParsedEvent},
+    log::{ParsedEvent, predicates::Form},
 };
 
 /// Fails if an `#[id]` field holds something that no state can be loaded by, such as a struct.
 pub(crate) fn check_usable(event: &EventType, record: &EventRecord) -> Result<()> {
     // Most payloads have nothing nested, which shows without parsing them.
-    if !record.payload.as_str().bytes().skip(1).any(|byte| matches!(byte, b'{' | b'[')) {
+    let is_flat = !record.payload.as_str().bytes().skip(1).any(|byte| matches!(byte, b'{' | b'['));
+    if is_flat && event.ids.iter().all(|id| id.nested.is_none()) {
         return Ok(());
     }
     let parsed = ParsedEvent::new(record);
-    for id in event.ids {
-        for field in id.names {
-            match parsed.field_holds(field)? {
-                Holds::Scalar => {}
-                Holds::Scalars if id.is_list => {}
-                _ => {
-                    return Err(ErrorKind::Definition.error(format_args!(
-                        "the id `{field}` of `{}` must serialise to a string or a number, alone or in an option or a \
-                         list; for an id of several parts, mark each part as a field of its own",
-                        event.rust_name
-                    )));
-                }
-            }
+    for path in event.ids.iter().flat_map(|id| id.paths()).map(as_loads_look) {
+        if parsed.scalars_at(&path)?.is_none() {
+            return Err(ErrorKind::Definition.error(format_args!(
+                "the id `{}` of `{}` must serialise to a string or a number, alone or in an option or a \
+                 list; for an id of several parts, mark each part as a field of its own",
+                field_path(&path),
+                event.rust_name
+            )));
         }
     }
     Ok(())
 }
 
-/// The first id field that the record spells differently from `rewritten`, which is how its own type writes it. Loads
+/// A top-level list may also serialise to one id, since a load looks for both forms there.
+fn as_loads_look(mut path: IdPath) -> IdPath {
+    if let [step] = path.as_mut_slice()
+        && step.form == Form::List
+    {
+        step.form = Form::Either;
+    }
+    path
+}
+
+/// The first id that the record spells differently from `rewritten`, which is how its own type writes it. Loads
 /// look for the type's spelling, so they miss such a record.
 pub(crate) fn misspelt(
     event: &EventType,
     record: &EventRecord,
     rewritten: &Payload,
-) -> Result<Option<&'static str>> {
+) -> Result<Option<FieldPath>> {
     let rewritten = EventRecord { payload: rewritten.clone(), ..record.clone() };
     let stored = ParsedEvent::new(record);
     let expected = ParsedEvent::new(&rewritten);
     for id in event.ids {
-        let mut found = Vec::new();
-        for field in id.names {
-            found.extend(stored.scalars_in(field)?);
+        let paths: Vec<IdPath> = id.paths().into_iter().map(as_loads_look).collect();
+        let mut found = HashSet::new();
+        for path in &paths {
+            found.extend(stored.scalars_at(path)?.unwrap_or_default());
         }
-        let found: std::collections::HashSet<_> = found.into_iter().collect();
-        let Some(field) = id.names.first() else { continue };
-        if !expected.scalars_in(field)?.iter().all(|wanted| found.contains(wanted)) {
-            return Ok(Some(field));
+        for path in &paths {
+            if !expected.scalars_at(path)?.unwrap_or_default().iter().all(|wanted| found.contains(wanted)) {
+                return Ok(Some(field_path(path)));
+            }
         }
     }
     Ok(None)

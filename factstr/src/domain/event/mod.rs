@@ -153,11 +153,14 @@ pub struct Recorded<E> {
     pub event: E,
     /// What is stored: its sequence number, time and metadata, and the payload as it was written.
     pub record: EventRecord,
+    /// The event's number among those of its state, from 1. It is the [version](crate::Loaded::version) that the state
+    /// has with this event. A state with `last_event_only` does not count its events, so a watch of it always gives 1.
+    pub version: u64,
 }
 
 impl<E: Event> Recorded<E> {
-    pub(crate) fn decode(record: EventRecord) -> Result<Self> {
-        Ok(Self { event: E::from_record(&record)?, record })
+    pub(crate) fn decode(record: EventRecord, version: u64) -> Result<Self> {
+        Ok(Self { event: E::from_record(&record)?, record, version })
     }
 }
 

@@ -9,7 +9,13 @@ use parking_lot::RwLock;
 use serde_json::Value;
 
 use super::event_type::{EventType, Shape};
-use crate::error::{ErrorKind, Result};
+use crate::{
+    error::{ErrorKind, Result},
+    log::predicates::Step,
+};
+
+/// How many references, options and lists in a row are followed to find the type of an id.
+const MOST_REFERENCES: u8 = 8;
 
 #[derive(Default)]
 pub(crate) struct Registry {
@@ -59,7 +65,7 @@ fn check_id_types(event: &EventType) -> Result<()> {
     let Some(previous) = event.previous else { return Ok(()) };
     let is_text = |link: &EventType, kind: &str| {
         let schema = (link.schema)();
-        link.id_fields(kind).find_map(|field| holds_text(&schema, schema.get("properties")?.get(field)?, 8))
+        link.id_paths(kind).iter().find_map(|path| holds_text(&schema, &schema, path, MOST_REFERENCES))
     };
     for id in event.ids {
         if is_text(event, id.kind).zip(is_text(previous, id.kind)).is_some_and(|(now, before)| now != before)
@@ -73,17 +79,28 @@ fn check_id_types(event: &EventType) -> Result<()> {
     check_id_types(previous)
 }
 
-/// Whether the ids that a schema describes are strings or numbers, if it says.
-fn holds_text(root: &Value, schema: &Value, depth: u8) -> Option<bool> {
-    let types =
-        schema.get("type").map(|named| named.as_array().map_or(std::slice::from_ref(named), Vec::as_slice));
-    let direct = types.unwrap_or_default().iter().find_map(|name| match name.as_str()? {
-        "string" => Some(true),
-        "integer" | "number" => Some(false),
-        _ => None,
-    });
+/// Whether the ids at a path in what a schema describes are strings or numbers, if it says.
+fn holds_text(root: &Value, schema: &Value, path: &[Step<'_>], depth: u8) -> Option<bool> {
+    let direct = match path.split_first() {
+        Some((step, rest)) => schema
+            .get("properties")
+            .and_then(|properties| holds_text(root, properties.get(step.name)?, rest, MOST_REFERENCES)),
+        None => names_text(schema),
+    };
     let target = schema.get("$ref").and_then(|pointer| root.pointer(pointer.as_str()?.strip_prefix('#')?));
     let options = schema.get("anyOf").and_then(Value::as_array).into_iter().flatten();
     let mut inner = target.into_iter().chain(schema.get("items")).chain(options);
-    direct.or_else(|| inner.find_map(|inner| holds_text(root, inner, depth.checked_sub(1)?)))
+    direct.or_else(|| inner.find_map(|inner| holds_text(root, inner, path, depth.checked_sub(1)?)))
+}
+
+/// Whether a schema's own `type` is a string or a number, if it is either.
+fn names_text(schema: &Value) -> Option<bool> {
+    let named = schema.get("type")?;
+    named.as_array().map_or(std::slice::from_ref(named), Vec::as_slice).iter().find_map(|name| {
+        match name.as_str()? {
+            "string" => Some(true),
+            "integer" | "number" => Some(false),
+            _ => None,
+        }
+    })
 }

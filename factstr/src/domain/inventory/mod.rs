@@ -2,14 +2,13 @@
 
 mod versions;
 
-use std::{collections::BTreeMap, fmt, marker::PhantomData};
+use std::{collections::BTreeMap, fmt};
 
 use factstr_schema::{Catalog, Component, ComponentKind, EventSchema};
 use serde_json::Value;
 
 use super::{
     event::{
-        codec::DerivesJsonSchema,
         event_type::{EventType, Shape},
         registry::Registry,
     },
@@ -115,10 +114,10 @@ impl Domain {
 
     fn add_state(&mut self, state: &StateType) {
         let kind = if state.is_aggregate { ComponentKind::Aggregate } else { ComponentKind::Projection };
-        self.add_reader(
-            state.id.into_iter().fold(component(kind, state.name, state.doc), Component::with_id),
-            state.events,
-        );
+        let described = component(kind, state.name, state.doc)
+            .with_last_event_only(state.is_last_event_only)
+            .with_deny_unknown_events(state.denies_unknown_events);
+        self.add_reader(state.id_kinds.iter().copied().fold(described, Component::with_id), state.events);
     }
 
     pub(crate) fn add_reader(&mut self, reader: Component, events: Shape) {
@@ -165,32 +164,13 @@ fn describe(event: &EventType) -> EventSchema {
         entry = entry.with_upgrades_from(previous.name, previous.version);
     }
     for id in event.ids {
-        entry = id.names.iter().fold(entry, |entry, field| entry.with_id(id.kind, *field));
+        for path in id.paths() {
+            entry = entry.with_id_at(id.kind, path.iter().map(|step| step.name));
+        }
     }
     entry = event.aliases.iter().fold(entry, |entry, alias| entry.with_alias(*alias));
     event.field_aliases.iter().fold(entry, |entry, (field, alias)| entry.with_field_alias(*field, *alias))
 }
-
-/// `Probe::<C>::NEW.schema()` finds the inherent method if `C` has a schema, and the trait's if not.
-pub struct Probe<C>(PhantomData<C>);
-
-impl<C> Probe<C> {
-    pub const NEW: Self = Self(PhantomData);
-}
-
-impl<C: schemars::JsonSchema> Probe<C> {
-    pub fn schema(&self) -> Option<Value> {
-        Some(<C as DerivesJsonSchema>::schema())
-    }
-}
-
-pub trait WithoutSchema {
-    fn schema(&self) -> Option<Value> {
-        None
-    }
-}
-
-impl<C> WithoutSchema for Probe<C> {}
 
 impl fmt::Debug for Domain {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -29,7 +29,9 @@ pub(super) async fn catch_up(source: Source<'_>, states: &mut [CachedState]) -> 
                     }
                     page => {
                         let before = state.context_version;
-                        state.fold_page(&page?)?;
+                        if !state.fold_page(&page?)? {
+                            reads.stop(index);
+                        }
                         has_changed |= state.context_version != before;
                     }
                 }

@@ -21,13 +21,13 @@ pub(in crate::domain) struct IndexedStates(RwLock<HashSet<TypeId>>);
 
 impl Store {
     /// Checks the state's events against the other types that this store has seen, and indexes their id fields.
-    pub(super) async fn register_state_type(&self, state_type: &'static StateType) -> Result<()> {
+    pub(in crate::domain) async fn register_state_type(&self, state_type: &'static StateType) -> Result<()> {
         let indexed = &self.domain().indexed_states.0;
         if indexed.read().contains(&(state_type.type_id)()) {
             return Ok(());
         }
         self.domain().registry.register(state_type.events)?;
-        let indexing = self.index_soon(state_type.id_fields().into_iter().map(str::to_owned).collect());
+        let indexing = self.index_soon(state_type.id_layout().indexes().iter().cloned().collect());
         match blame::ignoring_failures(platform::timeout(INDEXING_WAIT, indexing)).await {
             Some(Ok(())) => {}
             // A role that may not write can still load.

@@ -1,4 +1,7 @@
 //! Loading states, now or as they were.
+//!
+//! The methods that take an id return boxed futures. For an `async fn`, the compiler would report an id of the wrong type
+//! three times.
 
 pub(super) mod cache;
 mod catch_up;
@@ -6,15 +9,14 @@ pub(super) mod indexing;
 
 use std::{any::Any, ops::Deref, sync::Arc};
 
+use futures_util::future::BoxFuture;
 use tracing::Instrument;
 
 use super::{
     snapshot,
     state::{cached::CachedState, state_type::StateId},
 };
-use crate::{
-    AsId, Draft, EventRecord, Recorded, State, Store, Timestamp, error::Result, store::paged_read::PagedReads,
-};
+use crate::{AsId, Draft, Recorded, State, Store, Timestamp, error::Result, store::paged_read::PagedReads};
 
 /// A state with its version. It dereferences to the state.
 ///
@@ -31,11 +33,11 @@ impl<S: State> Loaded<S> {
     pub(crate) fn of(cached: &CachedState) -> Self {
         let value: Arc<dyn Any + Send + Sync> = cached.value.clone();
         let state = value.downcast().unwrap_or_else(|_| unreachable!("a state is filed under its own type"));
-        Self { state, version: cached.version, context_version: cached.context_version }
+        Self { state, version: cached.public_version(), context_version: cached.context_version }
     }
 
     /// How many events the state has; 0 if it is the default. This is what
-    /// [`expected_version`](crate::CommandOptions::expected_version) takes.
+    /// [`expected_version`](crate::CommandOptions::expected_version) takes. With `last_event_only` it is 0 or 1.
     pub fn version(&self) -> u64 {
         self.version
     }
@@ -88,17 +90,18 @@ impl Store {
     /// - [`Definition`](crate::ErrorKind::Definition) if two types share a stored name, or the id is neither a
     ///   string nor a number.
     /// - [`Unavailable`](crate::ErrorKind::Unavailable) if the database cannot be reached. Trying again is safe.
-    pub async fn load<S: State>(&self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
-        Ok(self.load_states(&[StateId::of::<S>(&id)?]).await?.remove(0))
+    pub fn load<S: State>(&self, id: impl AsId<S::Id>) -> BoxFuture<'_, Result<Loaded<S>>> {
+        let id = StateId::of::<S>(&id);
+        Box::pin(async move { Ok(self.load_states(&[id?]).await?.remove(0)) })
     }
 
     /// The current states of several ids, in their order and all as of one sequence number.
-    pub async fn load_many<S: State>(
+    pub fn load_many<S: State>(
         &self,
         ids: impl IntoIterator<Item: AsId<S::Id>>,
-    ) -> Result<Vec<Loaded<S>>> {
-        let ids = ids.into_iter().map(|id| StateId::of::<S>(&id)).collect::<Result<Vec<_>>>()?;
-        self.load_states(&ids).await
+    ) -> BoxFuture<'_, Result<Vec<Loaded<S>>>> {
+        let ids: Result<Vec<_>> = ids.into_iter().map(|id| StateId::of::<S>(&id)).collect();
+        Box::pin(async move { self.load_states(&ids?).await })
     }
 
     async fn load_states<S: State>(&self, ids: &[StateId]) -> Result<Vec<Loaded<S>>> {
@@ -107,55 +110,68 @@ impl Store {
     }
 
     /// The state as it was at a sequence number or a time, replayed from its first event.
-    pub async fn load_as_of<S: State>(
+    pub fn load_as_of<S: State>(
         &self,
         id: impl AsId<S::Id>,
         moment: impl Into<AsOf>,
-    ) -> Result<Loaded<S>> {
-        Ok(Loaded::of(&self.state_as_of(StateId::of::<S>(&id)?, moment.into()).await?))
+    ) -> BoxFuture<'_, Result<Loaded<S>>> {
+        let id = StateId::of::<S>(&id);
+        let moment = moment.into();
+        Box::pin(async move { Ok(Loaded::of(&self.state_as_of(id?, moment).await?)) })
     }
 
     pub(super) async fn state_as_of(&self, id: StateId, moment: AsOf) -> Result<CachedState> {
         let mut state = self.empty_state(id).await?;
-        let mut reads = PagedReads::new(vec![state.unread_events()]);
-        let happened = |record: &&EventRecord| match moment {
-            AsOf::SequenceNumber(last) => record.sequence_number <= last,
-            AsOf::Time(time) => record.occurred_at <= time,
-        };
-        while let Some(page) = reads.next_page(self.source()).await? {
-            let count = page.iter().take_while(happened).count();
-            state.fold(&page[..count])?;
-            if count < page.len() {
-                break;
+        match moment {
+            AsOf::SequenceNumber(last) => {
+                let mut reads = PagedReads::new(vec![state.events_to_fold().through(last)]);
+                while let Some((_, page)) = reads.next(self.source()).await?.and_then(|mut pages| pages.pop())
+                    && state.fold_page(&page?)?
+                {}
+            }
+            AsOf::Time(time) => {
+                let mut reads = PagedReads::new(vec![state.unread_events()]);
+                while let Some(page) = reads.next_page(self.source()).await? {
+                    let count = page.iter().take_while(|record| record.occurred_at <= time).count();
+                    state.fold(&page[..count])?;
+                    if count < page.len() {
+                        break;
+                    }
+                }
             }
         }
         Ok(state)
     }
 
-    /// The events of one id, oldest first. To stream a long history, [`read`](Self::read) its [`State::query_for`].
-    pub async fn history<S: State>(&self, id: impl AsId<S::Id>) -> Result<Vec<Recorded<S::Event>>> {
-        let state = self.empty_state(StateId::of::<S>(&id)?).await?;
-        let mut reads = PagedReads::new(vec![state.unread_events()]);
-        let mut history = Vec::new();
-        while let Some(page) = reads.next_page(self.source()).await? {
-            for record in page {
-                if state.is_own((&record).into())? {
-                    history.push(Recorded::decode(record)?);
+    /// The events of one id, oldest first, each with its [version](Recorded::version). To stream a long history,
+    /// [`read`](Self::read) its [`State::query_for`].
+    pub fn history<S: State>(&self, id: impl AsId<S::Id>) -> BoxFuture<'_, Result<Vec<Recorded<S::Event>>>> {
+        let id = StateId::of::<S>(&id);
+        Box::pin(async move {
+            let state = self.empty_state(id?).await?;
+            let mut reads = PagedReads::new(vec![state.unread_events()]);
+            let mut history = Vec::new();
+            while let Some(page) = reads.next_page(self.source()).await? {
+                for record in page {
+                    if state.is_own((&record).into())? {
+                        history.push(Recorded::decode(record, history.len() as u64 + 1)?);
+                    }
                 }
             }
-        }
-        Ok(history)
+            Ok(history)
+        })
     }
 
     /// Saves a snapshot of the current state now. The state's attribute must have `snapshot`.
-    pub async fn save_snapshot<S: State>(&self, id: impl AsId<S::Id>) -> Result<()> {
-        snapshot::save(self, &self.current_states(&[StateId::of::<S>(&id)?]).await?[0]).await
+    pub fn save_snapshot<S: State>(&self, id: impl AsId<S::Id>) -> BoxFuture<'_, Result<()>> {
+        let id = StateId::of::<S>(&id);
+        Box::pin(async move { snapshot::save(self, &self.current_states(&[id?]).await?[0]).await })
     }
 }
 
 impl Draft {
     /// Loads a state, without the draft's events.
-    pub async fn load<S: State>(&self, id: impl AsId<S::Id>) -> Result<Loaded<S>> {
-        self.store.load(id).await
+    pub fn load<S: State>(&self, id: impl AsId<S::Id>) -> BoxFuture<'_, Result<Loaded<S>>> {
+        self.store.load(id)
     }
 }

@@ -2,6 +2,7 @@
 //! for any reason is ignored.
 
 pub(crate) mod pruning;
+pub(crate) mod report;
 
 use std::{any::TypeId, collections::HashMap, sync::Arc, time::Duration};
 
@@ -85,13 +86,18 @@ pub(super) struct Fingerprints(Mutex<HashMap<TypeId, u64>>);
 /// Changes with everything that the macros can see to bear on the folded state.
 fn fingerprint(state_type: &StateType, snapshots: &Snapshots) -> Result<u64> {
     let default = (snapshots.encode)(&*(state_type.empty)())?.to_value()?;
+    let kinds = (!state_type.id_kinds.is_empty()).then(|| state_type.id_kinds.join(", "));
     let mut parts = vec![
-        format!("{} {} {} {:?}", snapshots.version, snapshots.code, snapshots.module, state_type.id),
+        format!("{} {} {} {:?}", snapshots.version, snapshots.code, snapshots.module, kinds),
         sorted_json((snapshots.schema)()),
         sorted_json(default),
     ];
+    // A snapshot of lenient code may have passed over an unknown event.
+    parts.extend(state_type.denies_unknown_events.then(|| "deny_unknown_events".to_owned()));
     for link in state_type.events.types().into_iter().flat_map(|event| event.chain()) {
-        let fields: Vec<_> = state_type.id.into_iter().flat_map(|id| link.id_fields(id)).collect();
+        let paths = state_type.id_kinds.iter().flat_map(|kind| link.id_paths(kind));
+        let fields: Vec<_> =
+            paths.map(|path| path.iter().map(|step| step.name).collect::<Vec<_>>().join("\0")).collect();
         parts.push(format!(
             "{:?} {:?} {} {fields:?} {:?}",
             link.name, link.aliases, link.version, link.field_aliases
@@ -203,12 +209,6 @@ pub(crate) fn save_in_background(store: &Store, cached: &mut CachedState) {
     let owned = store.clone();
     let cached = cached.clone();
     store.spawn(Executor::Blocking, async move {
-        if let Err(error) = save(&owned, &cached).await {
-            tracing::warn!(
-                state = cached.id.state_type.name,
-                error = error.redacted(),
-                "no snapshot was saved"
-            );
-        }
+        report::after_saving(&owned, &cached, save(&owned, &cached).await);
     });
 }

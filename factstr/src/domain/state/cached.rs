@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::state_type::{self, AnyState, StateId};
+use super::state_type::{AnyId, AnyState, FoldPayload, StateId};
 use crate::{
-    Cursor, EventFilter, EventRecord,
+    Cursor, EventRecord,
     backend::Scan,
-    error::{ErrorKind, Result},
+    error::{Blame, ErrorKind, Result},
     log::{EventView, Matcher, ParsedEvent},
     store::{
-        Condition,
+        Condition, blame,
         paged_read::{Page, PagedRead},
         user_code,
     },
@@ -20,6 +20,8 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct CachedState {
     pub(crate) id: StateId,
+    /// The id as its own type, if an `#[apply]` method takes it.
+    pub(crate) typed_id: Option<Arc<AnyId>>,
     /// Picks the state's events.
     pub(crate) matcher: Arc<Matcher>,
     pub(crate) value: Arc<dyn AnyState>,
@@ -36,7 +38,9 @@ pub(crate) struct CachedState {
 impl CachedState {
     /// The state before its first event.
     pub(crate) fn empty(id: StateId) -> Result<Self> {
+        let decode_id = |decode: fn(&_) -> _| user_code::call("deserialising an id", || decode(&id.id))?;
         Ok(Self {
+            typed_id: id.state_type.decode_id.map(decode_id).transpose()?,
             matcher: Arc::new(id.state_type.query(&id.id)?.matcher()?),
             value: user_code::call("a state's `Default`", id.state_type.empty)?,
             id,
@@ -45,6 +49,11 @@ impl CachedState {
             cursor: Cursor::BEGINNING,
             saved_version: 0,
         })
+    }
+
+    /// The version that users see. A state that only reads its last event cannot count the others.
+    pub(crate) fn public_version(&self) -> u64 {
+        if self.id.state_type.is_last_event_only { self.version.min(1) } else { self.version }
     }
 
     /// The read that finds the events after the cursor.
@@ -61,43 +70,71 @@ impl CachedState {
     pub(crate) fn fold<'a>(&mut self, records: impl IntoIterator<Item = &'a EventRecord>) -> Result<()> {
         records
             .into_iter()
-            .try_for_each(|record| self.fold_with(record.into(), |value| value.fold_record(record)))
+            .try_for_each(|record| self.fold_with(record.into(), |value, id| value.fold_record(id, record)))
     }
 
     /// As [`unread_events`](Self::unread_events), for [`fold_page`](Self::fold_page), which may need less of each event.
     pub(crate) fn events_to_fold(&self) -> PagedRead {
-        self.unread_events().payloads_suffice(self.id.state_type.fold_payload.is_some())
+        let read = self.unread_events().payloads_suffice(self.id.state_type.fold_payload.is_some());
+        if self.id.state_type.is_last_event_only { read.backwards(true).expecting(1) } else { read }
     }
 
-    /// As [`fold`](Self::fold), for a page of [`events_to_fold`](Self::events_to_fold).
-    pub(crate) fn fold_page(&mut self, page: &Page) -> Result<()> {
-        let Some(fold) = self.id.state_type.fold_payload else {
-            return match page {
-                Page::Records(records) => self.fold(records),
-                Page::Payloads(_) => Err(ErrorKind::Definition.error("this state needs whole records")),
-            };
-        };
-        let fold_event = |event| self.fold_with(event, |value| fold(value, event));
-        match page {
-            Page::Records(records) => records.iter().map(EventView::from).try_for_each(fold_event),
-            Page::Payloads(page) => page.events().try_for_each(fold_event),
+    /// As [`fold`](Self::fold), for a page of [`events_to_fold`](Self::events_to_fold). Returns whether it needs the next page.
+    pub(crate) fn fold_page(&mut self, page: &Page) -> Result<bool> {
+        match (page, self.id.state_type.fold_payload) {
+            (Page::Records(records), _) if self.id.state_type.is_last_event_only => {
+                return self.fold_newest(records);
+            }
+            (Page::Records(records), None) => self.fold(records)?,
+            (Page::Records(records), Some(fold)) => {
+                self.fold_payloads(records.iter().map(EventView::from), fold)?
+            }
+            (Page::Payloads(page), Some(fold)) => self.fold_payloads(page.events(), fold)?,
+            (Page::Payloads(_), None) => {
+                return Err(ErrorKind::Definition.error("this state needs whole records"));
+            }
         }
+        Ok(true)
+    }
+
+    fn fold_payloads<'a>(
+        &mut self,
+        mut events: impl Iterator<Item = EventView<'a>>,
+        fold: FoldPayload,
+    ) -> Result<()> {
+        events.try_for_each(|event| self.fold_with(event, |value, id| fold(value, id, event)))
+    }
+
+    /// Folds in the first of the records, which come newest first, that is the state's own. Returns whether none was.
+    fn fold_newest(&mut self, records: &[EventRecord]) -> Result<bool> {
+        let context_version = self.context_version.max(records.first().map(|newest| newest.sequence_number));
+        let version_before = self.version;
+        for record in records {
+            if self.version == version_before {
+                self.fold([record])?;
+            }
+        }
+        self.context_version = context_version;
+        Ok(self.version == version_before)
     }
 
     fn fold_with(
         &mut self,
         event: EventView<'_>,
-        apply: impl FnOnce(&mut dyn AnyState) -> Result<()>,
+        apply: impl FnOnce(&mut dyn AnyState, Option<&AnyId>) -> Result<()>,
     ) -> Result<()> {
         if self.is_own(event)? {
+            let state_type = self.id.state_type;
             let value = &mut self.value;
             let applied = user_code::call("its `#[apply]` method", || {
-                if Arc::get_mut(value).is_none() {
+                if state_type.is_last_event_only {
+                    *value = (state_type.empty)();
+                } else if Arc::get_mut(value).is_none() {
                     *value = value.duplicate();
                 }
-                Arc::get_mut(value).map_or(Ok(()), apply)
+                Arc::get_mut(value).map_or(Ok(()), |value| apply(value, self.typed_id.as_deref()))
             });
-            let name = self.id.state_type.name;
+            let name = state_type.name;
             applied.map_err(|panic| {
                 panic.context(format_args!("{name:?} cannot apply event {:?}", event.event_type))
             })??;
@@ -107,23 +144,27 @@ impl CachedState {
         Ok(())
     }
 
-    /// Whether an event that the matcher accepts is really this state's.
+    /// Whether an event that the matcher accepts is really this state's. Fails for one that the state denies.
     ///
     /// The matcher looks for the id in the fields of every version of the event. A field that holds the id in one version
     /// may mean something else in another, so this checks the fields of the event's own version.
     pub(crate) fn is_own(&self, event: EventView<'_>) -> Result<bool> {
         let StateId { state_type, id } = &self.id;
-        let with_versions =
-            state_type.events.find(event.event_type).filter(|newest| newest.previous.is_some());
-        let Some((newest, id_kind)) = with_versions.zip(state_type.id) else { return Ok(true) };
-        let Some(own) = newest.chain().find(|link| link.version == event.schema_version) else {
-            return Ok(true);
-        };
-        if newest.chain().all(|link| link.id_fields(id_kind).eq(own.id_fields(id_kind))) {
-            return Ok(true);
+        if state_type.denies_unknown_events && !state_type.events.has_name(event.event_type) {
+            let error = ErrorKind::Decode.error(format_args!(
+                "{} has the id of a state {:?}, which has `deny_unknown_events` and no `#[apply]` method for it",
+                event.label(),
+                state_type.name
+            ));
+            // Newer code may know the event, so a subscriber must not give up on it.
+            let error = error.with_blame(Blame::UnknownVersion);
+            blame::note(&error);
+            return Err(error);
         }
-        let filter =
-            EventFilter::all().with_payload_predicates(state_type::predicates(own.id_fields(id_kind), id));
-        Matcher::new(&[filter])?.matches(&ParsedEvent::from_view(event))
+        match state_type.id_layout().further_check(event) {
+            Some(filter_for) => Matcher::new(&[filter_for(&state_type.id_parts(id)?)])?
+                .matches(&ParsedEvent::from_view(event)),
+            None => Ok(true),
+        }
     }
 }

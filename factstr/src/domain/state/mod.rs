@@ -1,13 +1,16 @@
 //! States: what the macros know about them, and folding events into one.
 
 pub(crate) mod cached;
+pub(crate) mod id;
+pub(crate) mod id_layout;
 pub(crate) mod pending;
 pub(crate) mod state_type;
 
 use std::{any::Any, sync::Arc};
 
-use serde::Serialize;
-use state_type::{AnyState, StateId, StateType};
+use id::{AsId, Seal};
+use serde::de::DeserializeOwned;
+use state_type::{AnyId, AnyState, StateId, StateType};
 
 use crate::{
     Event, EventQuery, EventRecord, Metadata, Payload, Timestamp,
@@ -22,7 +25,7 @@ use crate::{
     label = "put `#[aggregate]` or `#[projection]` on an impl block of `{Self}`"
 )]
 pub trait State: Default + Clone + Send + Sync + 'static {
-    /// The type of the id that it is loaded by; `()` if it folds the whole log.
+    /// The type of the id that it is loaded by: a tuple if that has several parts, and `()` if it folds the whole log.
     type Id;
     /// The enum of the events that it applies.
     type Event: Event;
@@ -31,7 +34,21 @@ pub trait State: Default + Clone + Send + Sync + 'static {
     const TYPE: &'static StateType;
 
     /// Calls the `#[apply]` method for the event, with the time and metadata of its record.
-    fn fold(&mut self, event: &Self::Event, record: &EventRecord);
+    ///
+    /// # Panics
+    ///
+    /// If that method takes the state's id. Use [`fold_for`](Self::fold_for) for such a state.
+    fn fold(&mut self, event: &Self::Event, record: &EventRecord) {
+        self.__fold(None, event, record);
+    }
+
+    /// As [`fold`](Self::fold), for the state with this id.
+    fn fold_for(&mut self, id: &Self::Id, event: &Self::Event, record: &EventRecord) {
+        self.__fold(Some(id), event, record);
+    }
+
+    #[doc(hidden)]
+    fn __fold(&mut self, id: Option<&Self::Id>, event: &Self::Event, record: &EventRecord);
 
     /// The query that picks one id's events, for raw reads and conditions.
     fn query_for(id: impl AsId<Self::Id>) -> Result<EventQuery> {
@@ -39,67 +56,10 @@ pub trait State: Default + Clone + Send + Sync + 'static {
     }
 }
 
-/// A value that names an id of type `Id`: the id itself, a reference to it, or a `&str` for a `String`.
-/// It is sealed: other crates cannot implement it.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be used as an id of type `{Id}`",
-    label = "give this the type that the events' `#[id]` field has: `{Id}`"
-)]
-pub trait AsId<Id> {
-    #[doc(hidden)]
-    fn to_id(&self, _: Seal) -> Result<Payload>;
-}
-
-/// Other crates cannot name this, so they cannot write the method of [`AsId`].
-pub struct Seal;
-
-macro_rules! ids {
-    ($([$($generics:tt)*] $value:ty => $id:ty;)*) => {$(
-        #[diagnostic::do_not_recommend]
-        impl<$($generics)*> AsId<$id> for $value {
-            fn to_id(&self, _: Seal) -> Result<Payload> {
-                Payload::encode(self).map_err(|error| error.with_kind(ErrorKind::InvalidInput).context("invalid id"))
-            }
-        }
-    )*};
-}
-
-ids! {
-    [Id: Serialize] Id => Id;
-    [Id: Serialize] &Id => Id;
-    [] &str => String;
-    [] &&str => String;
-}
-
-/// An event carries ids of the kind whose name hashes to `KIND`.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` does not carry the id named in `id = ...`",
-    label = "mark its field with `#[id]`, or with `#[id(the_id)]` if the field has another name"
-)]
-pub trait HasId<const KIND: u64> {
-    type Id;
-}
-
-#[diagnostic::do_not_recommend]
-impl<const KIND: u64, E: HasId<KIND>> HasId<KIND> for Box<E> {
-    type Id = E::Id;
-}
-
-#[diagnostic::on_unimplemented(
-    message = "this id has the type `{Self}`, but the others of its kind have `{Other}`",
-    label = "use one type for this id in every event"
-)]
-pub trait SameId<Other> {}
-
-#[diagnostic::do_not_recommend]
-impl<T> SameId<T> for T {}
-
-pub const fn same_id<This: SameId<Other>, Other>() {}
-
 /// What an `#[apply]` method can take after the event.
 #[diagnostic::on_unimplemented(
     message = "an `#[apply]` method cannot take `{Self}`",
-    label = "after the event, take a `Timestamp`, a `&Metadata` or both"
+    label = "after the event, take any of a `Timestamp`, a `&Metadata` and the state's id, marked with `#[id]`"
 )]
 pub trait ApplyArgument<'a> {
     fn get(occurred_at: Timestamp, metadata: &'a Metadata) -> Self;
@@ -122,9 +82,14 @@ impl<S: State> AnyState for S {
         Arc::new(self.clone())
     }
 
-    fn fold_record(&mut self, record: &EventRecord) -> Result<()> {
-        S::Event::from_record(record).map(|event| self.fold(&event, record))
+    fn fold_record(&mut self, id: Option<&AnyId>, record: &EventRecord) -> Result<()> {
+        S::Event::from_record(record).map(|event| self.__fold(typed_id::<S>(id), &event, record))
     }
+}
+
+/// Generated code calls this where `S::TYPE` would have the compiler report a missing `Default` or `Clone` again.
+pub const fn type_of<S: State>() -> &'static StateType {
+    S::TYPE
 }
 
 pub fn empty<S: State>() -> Arc<dyn AnyState> {
@@ -138,13 +103,35 @@ pub(crate) fn downcast<S: State>(state: &dyn AnyState) -> &S {
 /// Decodes the event and gives it to `apply`, which is the state's generated method for that.
 pub fn fold_payload<S: State>(
     state: &mut dyn AnyState,
+    id: Option<&AnyId>,
     event: EventView<'_>,
-    apply: fn(&mut S, &S::Event),
+    apply: fn(&mut S, Option<&S::Id>, &S::Event),
 ) -> Result<()> {
     let state = (state as &mut dyn Any)
         .downcast_mut()
         .unwrap_or_else(|| unreachable!("a state is filed under its own type"));
-    S::Event::__from_view(event).map(|event| apply(state, &event))
+    S::Event::__from_view(event).map(|event| apply(state, typed_id::<S>(id), &event))
+}
+
+fn typed_id<S: State>(id: Option<&AnyId>) -> Option<&S::Id> {
+    id?.downcast_ref()
+}
+
+/// The id for an `#[apply]` method that takes it.
+pub fn own_id<Id>(id: Option<&Id>) -> &Id {
+    id.expect("this `#[apply]` method takes the state's id, so call `State::fold_for` and not `fold`")
+}
+
+pub fn decode_id<S: State<Id: DeserializeOwned + Send + Sync>>(id: &Payload) -> Result<Arc<AnyId>> {
+    Ok(Arc::new(read_id::<S>(id)?))
+}
+
+pub(crate) fn read_id<S: State<Id: DeserializeOwned>>(id: &Payload) -> Result<S::Id> {
+    id.decode().map_err(|error| {
+        error
+            .with_kind(ErrorKind::InvalidInput)
+            .context(format_args!("an id of {:?} cannot be read back", S::TYPE.name))
+    })
 }
 
 impl StateId {

@@ -2,14 +2,14 @@
 
 use std::{
     any::{Any, TypeId},
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use serde_json::Value;
 
+use super::id_layout::IdLayout;
 use crate::{
-    Domain, EventFilter, EventQuery, EventRecord, Payload,
+    Domain, EventQuery, EventRecord, Payload,
     domain::event::event_type::Shape,
     error::{ErrorKind, Result},
     log::EventView,
@@ -20,9 +20,16 @@ pub struct StateType {
     pub name: &'static str,
     pub doc: &'static str,
     pub is_aggregate: bool,
-    /// The kind of id that it is loaded by.
-    pub id: Option<&'static str>,
+    /// The kinds of the parts of the id that it is loaded by. Most ids have one, and a state without an id has none.
+    pub id_kinds: &'static [&'static str],
+    /// Reads an id back for the `#[apply]` methods. It is `None` if none of them takes the id.
+    pub decode_id: Option<DecodeId>,
+    pub id_layout: fn() -> &'static IdLayoutCell,
     pub events: Shape,
+    /// It is the default with only its last event applied.
+    pub is_last_event_only: bool,
+    /// An event that has its id, and for which it has no method, fails a load.
+    pub denies_unknown_events: bool,
     /// Folds in an event without its record. It is `None` if an `#[apply]` method takes the time or the metadata.
     pub fold_payload: Option<FoldPayload>,
     pub snapshots: Option<Snapshots>,
@@ -34,10 +41,14 @@ pub struct StateType {
 /// A state whose type is only known at run time, so that one command can hold several kinds.
 pub trait AnyState: Any + Send + Sync {
     fn duplicate(&self) -> Arc<dyn AnyState>;
-    fn fold_record(&mut self, record: &EventRecord) -> Result<()>;
+    fn fold_record(&mut self, id: Option<&AnyId>, record: &EventRecord) -> Result<()>;
 }
 
-type FoldPayload = fn(&mut dyn AnyState, EventView<'_>) -> Result<()>;
+/// A value of a state's own type of id.
+pub type AnyId = dyn Any + Send + Sync;
+pub type IdLayoutCell = OnceLock<IdLayout>;
+type DecodeId = fn(&Payload) -> Result<Arc<AnyId>>;
+pub(crate) type FoldPayload = fn(&mut dyn AnyState, Option<&AnyId>, EventView<'_>) -> Result<()>;
 
 /// What `snapshot(...)` in the attribute asks for.
 pub struct Snapshots {
@@ -53,7 +64,7 @@ pub struct Snapshots {
     pub decode: fn(&Payload) -> Result<Arc<dyn AnyState>>,
 }
 
-/// Names one state: its type, and its id as JSON. A state without an id has `null`.
+/// Names one state: its type, and its id as JSON. An id of several parts is a list, and a state without an id has `null`.
 #[derive(Clone)]
 pub(crate) struct StateId {
     pub(crate) state_type: &'static StateType,
@@ -70,43 +81,28 @@ impl StateId {
 }
 
 impl StateType {
-    /// The payload fields that carry the id in any of its events.
-    pub(crate) fn id_fields(&self) -> BTreeSet<&'static str> {
-        self.names_by_id_fields().into_keys().flatten().collect()
+    pub(crate) fn id_layout(&self) -> &'static IdLayout {
+        (self.id_layout)().get_or_init(|| IdLayout::of(self))
     }
 
-    /// Each set of payload fields that carries the id, with the stored names that use it.
-    fn names_by_id_fields(&self) -> BTreeMap<BTreeSet<&'static str>, BTreeSet<&'static str>> {
-        let mut groups = BTreeMap::<_, BTreeSet<_>>::new();
-        for (event, kind) in self.events.types().into_iter().zip(self.id.into_iter().cycle()) {
-            groups
-                .entry(event.chain().flat_map(|link| link.id_fields(kind)).collect())
-                .or_default()
-                .extend(event.names());
-        }
-        groups
-    }
-
-    pub(crate) fn query(&self, id: &Payload) -> Result<EventQuery> {
-        if self.id.is_none() {
-            return Ok(self.events.query());
-        }
-        if id.as_str().starts_with(['{', '[', 'n']) {
+    /// The JSON of each part of an id.
+    pub(crate) fn id_parts(&self, id: &Payload) -> Result<Vec<Payload>> {
+        let parts = match self.id_kinds.len() {
+            0 => Vec::new(),
+            1 => vec![id.clone()],
+            _ => id.decode()?,
+        };
+        if parts.iter().any(|part| part.as_str().starts_with(['{', '[', 'n'])) {
             return Err(ErrorKind::Definition
                 .error(format_args!("an id of {:?} must serialise to a string or a number", self.name)));
         }
-        let filter = |(fields, names)| {
-            EventFilter::for_event_types(names).with_payload_predicates(predicates(fields, id))
-        };
-        Ok(EventQuery::all().with_filters(self.names_by_id_fields().into_iter().map(filter)))
+        Ok(parts)
     }
-}
 
-/// A field may hold the id itself or a list with it. Both forms have the same index key.
-pub(crate) fn predicates<'a>(fields: impl IntoIterator<Item = &'a str>, id: &Payload) -> Vec<Payload> {
-    let quoted = fields.into_iter().map(|field| Value::from(field).to_string());
-    quoted
-        .flat_map(|field| [format!("{{{field}:{id}}}"), format!("{{{field}:[{id}]}}")])
-        .map(|text| Payload::from_json_unchecked(&text))
-        .collect()
+    pub(crate) fn query(&self, id: &Payload) -> Result<EventQuery> {
+        if self.id_kinds.is_empty() {
+            return Ok(self.events.query());
+        }
+        Ok(self.id_layout().query(&self.id_parts(id)?))
+    }
 }

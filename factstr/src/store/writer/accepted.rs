@@ -41,7 +41,7 @@ impl<'a> AcceptedAppends<'a> {
         let records = pending.append.numbered_after(self.head());
         let mut rows = IndexRows::default();
         for record in &records {
-            rows.add_event(record, self.settings.field_names(), self.settings.type_tags.is_some())?;
+            rows.add_event(record, self.settings.indexes.keys(), self.settings.type_tags.is_some())?;
         }
         self.rows.append(rows);
         self.records.extend(records);

@@ -31,8 +31,8 @@ use crate::{
     platform::{self, Instant},
 };
 
-/// How long the writer keeps a [`HeldLock`] for an append that does not come.
-const LONGEST_HOLD: Duration = Duration::from_millis(100);
+/// How often a transaction that only holds the lock makes a request. PostgreSQL ends one that is idle for too long.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Work that joins the transaction of every append, such as an inline read model.
 #[async_trait]
@@ -110,27 +110,31 @@ impl Writer {
     /// See [`Store::hold_write_lock`](crate::Store::hold_write_lock).
     pub(super) async fn hold_lock<T, F>(
         &self,
+        longest_hold: Duration,
         read: impl FnOnce(Tx) -> F + Send + 'static,
-    ) -> Option<(HeldLock, T)>
+    ) -> Result<(HeldLock, T)>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
         let core = self.core.clone();
         let (grant, granted) = oneshot::channel();
-        let job = |tx: Result<Tx>| async move {
-            let Ok(tx) = tx else { return };
+        let job = move |tx: Result<Tx>| async move {
+            let tx = match tx {
+                Ok(tx) => tx,
+                Err(error) => return drop(grant.send(Err(error))),
+            };
             let (append, mut decided) = oneshot::channel();
-            _ = grant.send(read(tx.clone()).await.ok().map(|found| (HeldLock { append }, found)));
-            let pending = platform::timeout(LONGEST_HOLD, &mut decided).await.and_then(Result::ok);
+            _ = grant.send(read(tx.clone()).await.map(|found| (HeldLock { append }, found)));
+            let pending = wait_with_lock(&tx, longest_hold, &mut decided).await;
             decided.close();
             match pending.or_else(|| decided.try_recv().ok()) {
                 Some(pending) => group::write(&core, vec![pending], Some(tx), &mut LockWait::default()).await,
                 None => _ = tx.finish::<()>(Err(closed())).await,
             }
         };
-        let _entry = self.queue_job(Priority::Normal, job).ok()?;
-        granted.await.ok()?
+        let _entry = self.queue_job(Priority::Normal, job)?;
+        granted.await.unwrap_or_else(|_| Err(closed()))
     }
 
     fn queue_job<F>(
@@ -152,6 +156,25 @@ impl Writer {
 
     pub(super) async fn stopped(&self) {
         self.stopped.cancelled().await;
+    }
+}
+
+/// Waits for the append that a lock is held for, and meanwhile shows the database that its holder has not stalled.
+async fn wait_with_lock(
+    tx: &Tx,
+    longest_hold: Duration,
+    decided: &mut oneshot::Receiver<PendingAppend>,
+) -> Option<PendingAppend> {
+    let started = Instant::now();
+    loop {
+        let time_left = longest_hold.saturating_sub(started.elapsed());
+        if let Some(pending) = platform::timeout(time_left.min(KEEP_ALIVE_INTERVAL), &mut *decided).await {
+            return pending.ok();
+        }
+        if time_left <= KEEP_ALIVE_INTERVAL {
+            return None;
+        }
+        tx.get().await.ok()?.read(&[]).await.ok()?;
     }
 }
 

@@ -5,8 +5,15 @@ use std::{
     sync::Arc,
 };
 
-use super::id_origins::{CommandId, Source};
-use crate::{Command, EventRecord, domain::command::execute::Execution, error::Result};
+use super::id_origins::{CommandId, Source, is_made_since};
+use crate::{
+    Command, EventRecord, FieldPath, Payload, Timestamp,
+    domain::{
+        command::execute::Execution,
+        event::event_type::{IdField, field_path},
+    },
+    error::Result,
+};
 
 pub(super) struct EarlierCommit {
     /// The number in its idempotency key.
@@ -15,19 +22,19 @@ pub(super) struct EarlierCommit {
     fields: BTreeSet<Field>,
 }
 
-/// A top-level field of an event with its value as JSON. A list gives one of these for each item.
+/// A field of an event, at any depth, with its value as JSON. A list gives one of these for each item.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Field {
     event_type: String,
-    name: String,
+    path: FieldPath,
     value: String,
 }
 
 fn fields_of(records: &[EventRecord]) -> BTreeSet<Field> {
     let mut fields = BTreeSet::new();
     for record in records {
-        for (name, value) in record.payload.field_values() {
-            fields.insert(Field { event_type: record.event_type.clone(), name, value: value.to_string() });
+        for (path, value) in record.payload.field_values() {
+            fields.insert(Field { event_type: record.event_type.clone(), path, value: value.to_string() });
         }
     }
     fields
@@ -38,14 +45,14 @@ impl EarlierCommit {
         Arc::new(Self { number, fields: fields_of(&records), records })
     }
 
-    /// Whether one of its events has this JSON in a top-level field.
+    /// Whether one of its events has this JSON in a field.
     fn has_value(&self, value: &str) -> bool {
         self.fields.iter().any(|field| field.value == value)
     }
 
     /// The values that it has for the same field of the same type of event.
     fn values_for<'a>(&'a self, wanted: &Field) -> impl Iterator<Item = &'a str> {
-        let is_same = |field: &&Field| field.event_type == wanted.event_type && field.name == wanted.name;
+        let is_same = |field: &&Field| field.event_type == wanted.event_type && field.path == wanted.path;
         self.fields.iter().filter(is_same).map(|field| field.value.as_str())
     }
 
@@ -63,7 +70,7 @@ impl EarlierCommit {
         if self.values_for(wanted).next().is_some() {
             return self.fields.contains(wanted);
         }
-        let mut namesakes = self.fields.iter().filter(|field| field.name == wanted.name).peekable();
+        let mut namesakes = self.fields.iter().filter(|field| field.path == wanted.path).peekable();
         match namesakes.peek() {
             Some(_) => namesakes.any(|field| field.value == wanted.value),
             None => self.has_value(&wanted.value),
@@ -75,13 +82,14 @@ pub(super) struct Comparison<'a, C> {
     pub(super) execution: &'a Execution<'a, C>,
     /// The command's place among those of its type in this delivery.
     place: u32,
+    delivery_began_at: Timestamp,
     /// The results of [`Self::decided_fields`], by the sequence number at which each commit starts.
     decisions: HashMap<u64, Option<BTreeSet<Field>>>,
 }
 
 impl<'a, C: Command> Comparison<'a, C> {
-    pub(super) fn new(execution: &'a Execution<'a, C>, place: u32) -> Self {
-        Self { execution, place, decisions: HashMap::new() }
+    pub(super) fn new(execution: &'a Execution<'a, C>, place: u32, delivery_began_at: Timestamp) -> Self {
+        Self { execution, place, delivery_began_at, decisions: HashMap::new() }
     }
 
     /// The fields of the events that the command would have written in place of the commit; `None` if it would have
@@ -103,14 +111,25 @@ impl<'a, C: Command> Comparison<'a, C> {
         commits: &[Arc<EarlierCommit>],
     ) -> Result<Option<Arc<EarlierCommit>>> {
         let execution = self.execution;
-        let own_id = execution.needed.aggregate().map(|aggregate| aggregate.id.as_str());
-        let own_id = own_id.filter(|id| ids.contains(id));
+        let own_id = execution.needed.aggregate().map(|own| own.state_type.id_parts(&own.id)).transpose()?;
+        let own_id = own_id.filter(|parts| parts.iter().all(|part| ids.contains(&part.as_str())));
         // The fields that decisions have put the ids in. They rule out most commits without another decision.
         let mut id_fields = BTreeSet::new();
         for commit in commits {
-            let is_own = match own_id {
+            // A command that takes an id from another state usually writes that id, and not the one that it was given.
+            let later_parts =
+                if own_id.is_none() { execution.later_id_parts(&commit.records).await? } else { Vec::new() };
+            let later_ids = later_parts
+                .iter()
+                .map(Payload::as_str)
+                .filter(|id| !is_made_since(id, self.delivery_began_at));
+            let ids: &[&str] = &ids.iter().copied().chain(later_ids).collect::<Vec<_>>();
+            let is_own = match &own_id {
                 // An aggregate's command writes its own id into every event.
-                Some(id) => commit.has_value(id) && !execution.own_records(&commit.records).await?.is_empty(),
+                Some(parts) => {
+                    parts.iter().all(|part| commit.has_value(part.as_str()))
+                        && !execution.own_records(&commit.records).await?.is_empty()
+                }
                 None if commit.has_other_ids_in(&id_fields, ids) => false,
                 None => match self.decided_fields(commit).await? {
                     None => ids.iter().all(|id| commit.has_value(id)),
@@ -141,12 +160,12 @@ impl<'a, C: Command> Comparison<'a, C> {
     pub(super) async fn written_ids(&mut self, commit: &EarlierCommit) -> Result<Vec<CommandId>> {
         let is_id = |field: &Field| {
             let ids = C::EMITS.find(&field.event_type).map_or(&[][..], |event| event.ids);
-            ids.iter().any(|id| id.names.contains(&field.name.as_str()))
+            ids.iter().flat_map(IdField::paths).any(|path| field_path(&path) == field.path)
         };
         let fields = self.decided_fields(commit).await?.unwrap_or_default();
         let command = self.execution.command.command_name();
         let to_id =
-            |field: Field| CommandId { source: Source::Field(command, field.name), json: field.value };
+            |field: Field| CommandId { source: Source::Field(command, field.path), json: field.value };
         Ok(fields.into_iter().filter(is_id).map(to_id).collect())
     }
 

@@ -8,7 +8,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use super::comparison::EarlierCommit;
 use crate::{
-    Payload, Timestamp, Uuid,
+    FieldPath, Payload, Timestamp, Uuid,
     error::{ErrorKind, Result},
 };
 
@@ -26,10 +26,10 @@ pub(super) enum Origin {
 /// Where the command of this name has an id.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Source {
-    /// It names the state in the handler's parameter of this number.
-    Parameter(&'static str, usize),
-    /// It is written to the `#[id]` field of this name.
-    Field(&'static str, String),
+    /// It is a part of the id of a state that the handler takes. The numbers are those of the parameter and of the part.
+    Parameter(&'static str, usize, usize),
+    /// It is written to the `#[id]` field at this path.
+    Field(&'static str, FieldPath),
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -42,7 +42,7 @@ pub(super) struct CommandId {
 pub(super) struct IdOrigins {
     /// The payload of the event that is being handled.
     event: Payload,
-    began_at: Timestamp,
+    pub(super) began_at: Timestamp,
     /// The ids that earlier deliveries had.
     earlier_ids: HashSet<CommandId>,
     /// The sources for which the handler has been made to start over.
@@ -95,13 +95,7 @@ impl IdOrigins {
         if is_from_event || self.given.contains(&id.source) {
             return Origin::Given;
         }
-        match time_in_uuid(id.json.trim_matches('"')) {
-            // The id's time is rounded down to a millisecond.
-            Some(time) if self.began_at.duration_since(time).as_millis() < 1 && time <= Timestamp::now() => {
-                Origin::JustMade
-            }
-            _ => Origin::Unsure,
-        }
+        if is_made_since(&id.json, self.began_at) { Origin::JustMade } else { Origin::Unsure }
     }
 
     /// Takes the `unsure` ids for new versions of the `replaced` ones, which `commit` has. Fails the first time, so that
@@ -132,6 +126,13 @@ impl IdOrigins {
         }
         Ok(())
     }
+}
+
+/// Whether the JSON is a UUIDv7 from between that time and now.
+pub(super) fn is_made_since(json: &str, since: Timestamp) -> bool {
+    // The id's time is rounded down to a millisecond.
+    time_in_uuid(json.trim_matches('"'))
+        .is_some_and(|time| since.duration_since(time).as_millis() < 1 && time <= Timestamp::now())
 }
 
 fn time_in_uuid(id: &str) -> Option<Timestamp> {

@@ -1,13 +1,16 @@
 //! Reactors: handlers with side effects.
 
 mod comparison;
+#[cfg(not(target_family = "wasm"))]
+pub(crate) mod direct;
 mod id_origins;
 mod key_numbers;
-pub(super) mod reaction;
+pub(crate) mod reaction;
 
 use std::time::Duration;
 
 use factstr_schema::ComponentKind;
+use reaction::CommandLog;
 
 use super::{
     checkpoint::identity::Identity,
@@ -148,6 +151,7 @@ struct Running<R> {
     batch_size: usize,
     timeout: Option<Duration>,
     drain: Drain,
+    command_log: Option<CommandLog>,
 }
 
 impl<R: Reactor> Running<R> {
@@ -156,7 +160,7 @@ impl<R: Reactor> Running<R> {
     }
 
     async fn handle(&self, record: &EventRecord) -> Result<()> {
-        let mut reaction = Reaction::new(&self.store, &self.name, record);
+        let mut reaction = Reaction::new(&self.store, &self.name, record, self.command_log.clone());
         loop {
             let result = self.call("the reactor", self.reactor.handle(record, &reaction)).await;
             if !reaction.start_over_if_needed() {
@@ -253,6 +257,7 @@ impl Store {
             batch_size,
             timeout: handler_timeout.or(self.subscriptions().config.handler_timeout),
             drain: Drain::new(self, &reporter.stop),
+            command_log: None,
         };
         Ok(durable::start(self, subscriber, running).await?.0)
     }

@@ -4,7 +4,7 @@
 //! next delivery, or the same ones in another order, so the number only helps to find the earlier commits. Which of
 //! them belongs to a command is decided by their ids.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{any::Any, collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
 
@@ -16,7 +16,11 @@ use super::{
 use crate::{
     Command, CommandError, CommandOptions, EventRecord, Executed, Metadata, Store,
     domain::{
-        command::{execute::Execution, needed::NeededStates, repeat},
+        command::{
+            execute::Execution,
+            needed::{IdPart, NeededStates},
+            repeat,
+        },
         state::state_type::StateId,
     },
     error::{ErrorKind, Result},
@@ -31,10 +35,19 @@ pub struct Reaction {
     lineage: Metadata,
     numbers_by_command: Mutex<HashMap<&'static str, Arc<KeyNumbers>>>,
     id_origins: Mutex<IdOrigins>,
+    command_log: Option<CommandLog>,
 }
 
+/// The commands that reactors have executed, for a test to look at. Each has the name of its type.
+pub(crate) type CommandLog = Arc<Mutex<Vec<(&'static str, Box<dyn Any + Send>)>>>;
+
 impl Reaction {
-    pub(crate) fn new(store: &Store, reactor: &str, record: &EventRecord) -> Self {
+    pub(crate) fn new(
+        store: &Store,
+        reactor: &str,
+        record: &EventRecord,
+        command_log: Option<CommandLog>,
+    ) -> Self {
         let cause = record.event_id.to_string();
         let lineage = Metadata::new()
             .with_correlation_id(record.metadata.correlation_id().unwrap_or(&cause))
@@ -45,6 +58,7 @@ impl Reaction {
             lineage,
             numbers_by_command: Mutex::default(),
             id_origins: Mutex::new(IdOrigins::new(record.payload.clone())),
+            command_log,
         }
     }
 
@@ -80,16 +94,27 @@ impl Reaction {
     pub async fn execute_with<C: Command>(
         &self,
         command: C,
+        options: CommandOptions,
+    ) -> Result<Executed, CommandError<C::Error>> {
+        let result = self.execute_once(&command, options).await;
+        if let Some(log) = &self.command_log {
+            log.lock().push((command.command_name(), Box::new(command)));
+        }
+        result
+    }
+
+    async fn execute_once<C: Command>(
+        &self,
+        command: &C,
         mut options: CommandOptions,
     ) -> Result<Executed, CommandError<C::Error>> {
         options.metadata.fill_from(&self.lineage);
-        let needed = self.store.states_needed_by(&command)?;
+        let needed = self.store.states_needed_by(command)?;
         self.id_origins.lock().check()?;
         if options.idempotency_keys.is_empty() {
-            return self.execute_numbered(&command, &needed, options).await;
+            return self.execute_numbered(command, &needed, options).await;
         }
-        let execution =
-            Execution { store: &self.store, command: &command, needed: &needed, options: &options };
+        let execution = Execution { store: &self.store, command, needed: &needed, options: &options };
         let executed = execution.run().await?;
         let records = executed.records();
         if executed.is_repeat() && execution.own_records(records).await?.is_empty() {
@@ -117,7 +142,7 @@ impl Reaction {
             let known_commits = numbers.known_commits();
             if let Some(commit) = self.find_own(&execution, place, &numbers.unclaimed(place)).await? {
                 if numbers.claim(commit.number) {
-                    return Ok(Executed::repeat_of(commit.records.clone()));
+                    return Ok(Executed::repeat_of(&self.store, commit.records.clone()));
                 }
                 continue;
             }
@@ -151,7 +176,7 @@ impl Reaction {
         else {
             return Ok(None);
         };
-        let mut comparison = Comparison::new(execution, place);
+        let mut comparison = Comparison::new(execution, place, self.id_origins.lock().began_at);
         let (given, unsure) = self.given_and_unsure_ids(&mut comparison, &sample).await?;
         let given: Vec<&str> = given.iter().map(|id| id.json.as_str()).collect();
         let all: Vec<&str> = given.iter().copied().chain(unsure.iter().map(|id| id.json.as_str())).collect();
@@ -176,9 +201,10 @@ impl Reaction {
         let Execution { command, needed, .. } = *comparison.execution;
         let mut given = Vec::new();
         let mut unsure = Vec::new();
-        for (parameter, state) in needed.with_ids() {
-            let source = Source::Parameter(command.command_name(), parameter);
-            let id = CommandId { source, json: state.id.to_string() };
+        let parts = needed.id_parts()?;
+        for IdPart { state, parameter, part, value } in &parts {
+            let source = Source::Parameter(command.command_name(), *parameter, *part);
+            let id = CommandId { source, json: value.to_string() };
             let origin = self.id_origins.lock().notice(&id)?;
             match origin {
                 Origin::JustMade => {}
@@ -188,7 +214,7 @@ impl Reaction {
         }
         if given.is_empty() {
             let mut written = comparison.written_ids(sample).await?;
-            written.retain(|id| needed.with_ids().all(|(_, state)| state.id.as_str() != id.json));
+            written.retain(|id| parts.iter().all(|part| part.value.as_str() != id.json));
             for id in written {
                 match self.id_origins.lock().notice(&id)? {
                     Origin::JustMade => {}

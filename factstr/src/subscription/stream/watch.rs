@@ -1,12 +1,13 @@
 use std::{
+    fmt,
     pin::Pin,
     task::{Context, Poll},
 };
 
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, future::BoxFuture, stream};
 
 use crate::{
-    AsId, Cursor, EventRecord, Loaded, State, Store,
+    AsId, Cursor, EventRecord, Loaded, Recorded, State, Store,
     domain::{
         snapshot,
         state::{cached::CachedState, state_type::StateId},
@@ -18,12 +19,38 @@ use crate::{
 
 /// A state as it is now, and then after each commit that changes it. See [`Store::watch`].
 #[must_use = "a stream reads nothing until it is polled"]
-pub struct Watch<S>(stream::BoxStream<'static, Result<Loaded<S>>>);
+pub struct Watch<S>(stream::BoxStream<'static, Result<(Loaded<S>, Vec<NumberedRecord>)>>);
+
+/// One of a state's records, with the version that the state has with it.
+type NumberedRecord = (EventRecord, u64);
 
 impl<S> Watch<S> {
     /// The next state; `None` once the store has closed, or after an error.
     pub async fn next(&mut self) -> Option<Result<Loaded<S>>> {
-        self.0.next().await
+        StreamExt::next(self).await
+    }
+}
+
+impl<S: State> Watch<S> {
+    /// Gives each state together with the events that have changed it.
+    ///
+    /// ```
+    /// # include!("../../../doc_fixture.rs");
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let store = Store::open("memory:").await?;
+    /// let mut changes = store.watch::<Account>("a-1").await?.with_events();
+    /// store.execute(Deposit { account_id: "a-1".into(), cents: 500 }).await?;
+    /// assert!(changes.next().await.unwrap()?.events.is_empty());
+    /// let change = changes.next().await.unwrap()?;
+    /// assert_eq!((change.state.cents, change.events[0].version), (500, 1));
+    /// # Ok(()) }
+    /// ```
+    pub fn with_events(self) -> Changes<S> {
+        let decode = |(state, records): (_, Vec<NumberedRecord>)| async {
+            let events = records.into_iter().map(|(record, version)| Recorded::decode(record, version));
+            Ok(Change { state, events: events.collect::<Result<_>>()? })
+        };
+        Changes(self.0.and_then(decode).boxed())
     }
 }
 
@@ -31,12 +58,52 @@ impl<S> Stream for Watch<S> {
     type Item = Result<Loaded<S>>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.0.poll_next_unpin(context).map_ok(|(state, _)| state)
+    }
+}
+
+/// A state, and what has made it so. See [`Watch::with_events`].
+#[non_exhaustive]
+pub struct Change<S: State> {
+    /// The state with the events folded in.
+    pub state: Loaded<S>,
+    /// The state's events in the commit that has changed it. There are none with the state that a watch starts from.
+    pub events: Vec<Recorded<S::Event>>,
+}
+
+impl<S: State<Event: fmt::Debug> + fmt::Debug> fmt::Debug for Change<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Change").field("state", &self.state).field("events", &self.events).finish()
+    }
+}
+
+/// A [`Watch`] that also gives the events.
+#[must_use = "a stream reads nothing until it is polled"]
+pub struct Changes<S: State>(stream::BoxStream<'static, Result<Change<S>>>);
+
+impl<S: State> Changes<S> {
+    /// The next change; `None` once the store has closed, or after an error.
+    pub async fn next(&mut self) -> Option<Result<Change<S>>> {
+        self.0.next().await
+    }
+}
+
+impl<S: State> Stream for Changes<S> {
+    type Item = Result<Change<S>>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         self.0.poll_next_unpin(context)
     }
 }
 
-impl<S> std::fmt::Debug for Watch<S> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl<S: State> fmt::Debug for Changes<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Changes").finish_non_exhaustive()
+    }
+}
+
+impl<S> fmt::Debug for Watch<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Watch").finish_non_exhaustive()
     }
 }
@@ -52,28 +119,34 @@ struct Watcher {
 }
 
 impl Watcher {
-    /// Moves to the next change; false once the store has closed.
-    async fn step(&mut self) -> Result<bool> {
+    /// Moves to the next change, and gives its records; `None` once the store has closed.
+    async fn step(&mut self) -> Result<Option<Vec<NumberedRecord>>> {
         loop {
             if snapshot::interval(&self.state).is_some_and(|interval| self.saved_at.elapsed() >= interval) {
                 snapshot::save_in_background(&self.feed.store, &mut self.state);
                 self.saved_at = Instant::now();
             }
             if let Some(commit) = feed::first_commit(&self.records[self.folded..]) {
-                let before = self.state.version;
-                self.state.fold(commit)?;
+                let mut own = Vec::new();
+                for record in commit {
+                    let before = self.state.version;
+                    self.state.fold([record])?;
+                    if self.state.version > before {
+                        own.push((record.clone(), self.state.public_version()));
+                    }
+                }
                 self.state.cursor = commit[commit.len() - 1].cursor();
                 self.folded += commit.len();
-                if self.state.version > before {
+                if !own.is_empty() {
                     snapshot::save_if_due(&self.feed.store, &mut self.state);
-                    return Ok(true);
+                    return Ok(Some(own));
                 }
                 continue;
             }
             self.state.cursor = self.batch_end;
             let until_snapshot = snapshot::interval(&self.state)
                 .map(|interval| interval.saturating_sub(self.saved_at.elapsed()));
-            let Some(batch) = self.feed.next(until_snapshot).await? else { return Ok(false) };
+            let Some(batch) = self.feed.next(until_snapshot).await? else { return Ok(None) };
             self.records = batch.records;
             self.folded = 0;
             self.batch_end = batch.end;
@@ -95,16 +168,20 @@ impl Store {
     /// assert_eq!(account.next().await.unwrap()?.cents, 500);
     /// # Ok(()) }
     /// ```
-    pub async fn watch<S: State>(&self, id: impl AsId<S::Id>) -> Result<Watch<S>> {
-        let state = self.current_states(&[StateId::of::<S>(&id)?]).await?.remove(0);
-        let first = Loaded::of(&state);
+    pub fn watch<S: State>(&self, id: impl AsId<S::Id>) -> BoxFuture<'_, Result<Watch<S>>> {
+        let id = StateId::of::<S>(&id);
+        Box::pin(async move { Ok(self.watch_from(self.current_states(&[id?]).await?.remove(0))) })
+    }
+
+    fn watch_from<S: State>(&self, state: CachedState) -> Watch<S> {
+        let first = (Loaded::of(&state), Vec::new());
         let batch_end = state.cursor;
         let feed = LiveFeed::new(self, state.matcher.clone(), batch_end, self.closing().clone());
         let watcher =
             Watcher { feed, state, records: Vec::new(), folded: 0, batch_end, saved_at: Instant::now() };
         let changes = stream::try_unfold(watcher, |mut watcher| async {
-            Ok(watcher.step().await?.then(|| (Loaded::of(&watcher.state), watcher)))
+            Ok(watcher.step().await?.map(|records| ((Loaded::of(&watcher.state), records), watcher)))
         });
-        Ok(Watch(stream::iter([Ok(first)]).chain(changes).fuse().boxed()))
+        Watch(stream::iter([Ok(first)]).chain(changes).fuse().boxed())
     }
 }

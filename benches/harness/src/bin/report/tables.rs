@@ -5,7 +5,7 @@ use bench_harness::percentile;
 use crate::medians::{Medians, STORES, show, workloads};
 
 /// What only factstr runs: a label, the workload and the unit.
-const EXTRAS: [(&str, &str, &str); 24] = [
+const EXTRAS: [(&str, &str, &str); 32] = [
     ("Commands a second, 4 processes of 8 writers", "command-warm-4x8", "per_second"),
     ("Their p99, ms", "command-warm-4x8", "p99_ms"),
     ("Commit to subscriber in the same process, p50, ms", "delay-same-process", "p50_ms"),
@@ -20,6 +20,14 @@ const EXTRAS: [(&str, &str, &str); 24] = [
     ("The same, beside them", "small-query-beside-history", "per_second"),
     ("Conditions a second that fail on it", "small-condition-alone", "per_second"),
     ("The same, beside them", "small-condition-beside-history", "per_second"),
+    ("Uncached loads a second, by a plain id", "id-load-plain", "per_second"),
+    ("By an id of two parts", "id-load-pair", "per_second"),
+    ("By an id in a list's items", "id-load-nested", "per_second"),
+    ("Of the last of 40,000 events", "id-load-last", "per_second"),
+    ("Commands a second on such a state, by a plain id", "id-command-plain", "per_second"),
+    ("By an id of two parts", "id-command-pair", "per_second"),
+    ("By an id in a list's items", "id-command-nested", "per_second"),
+    ("On the last of 40,000 events", "id-command-last", "per_second"),
     ("Events a second into a SQL read model, with `execute`", "read-model", "per_second"),
     ("The same with `queue`", "read-model-queued", "per_second"),
     ("At 2 million events: `command-cold-1`", "2m-command-cold-1", "per_second"),

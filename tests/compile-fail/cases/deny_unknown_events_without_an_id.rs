@@ -1,0 +1,7 @@
+include!("../fixture.rs");
+
+#[projection(deny_unknown_events)]
+impl Account {
+    #[apply]
+    fn opened(&mut self, _: &Opened) {}
+}
