@@ -1,14 +1,18 @@
-//! A clinic's bookings. No slot is booked twice, and no patient has more than three open bookings.
+//! A clinic's bookings. No slot is booked twice, and no patient has more than three open bookings. A slot can be
+//! held for a while before it is booked.
 
-use factstr::{Uuid, prelude::*};
+use std::time::Duration;
+
+use factstr::{SortKey, Uuid, prelude::*};
 use serde::{Deserialize, Serialize};
 
 pub const MOST_OPEN_BOOKINGS: u32 = 3;
+pub const HOLD_TIME: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct PatientId(pub Uuid);
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema, SortKey)]
 pub struct DoctorId(pub Uuid);
 
 /// A slot is named by its doctor and its time together.
@@ -38,6 +42,38 @@ pub struct SlotOpened {
     #[id]
     pub doctor_id: DoctorId,
     #[id]
+    pub starts_at: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema, Event)]
+#[event(name = "slot-held")]
+pub struct Held {
+    #[id]
+    pub doctor_id: DoctorId,
+    #[id]
+    pub starts_at: Timestamp,
+    #[id]
+    pub patient_id: PatientId,
+    pub until: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema, Event)]
+#[event(name = "hold-expired")]
+pub struct HoldExpired {
+    #[id]
+    pub doctor_id: DoctorId,
+    #[id]
+    pub starts_at: Timestamp,
+    #[id]
+    pub patient_id: PatientId,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema, Event)]
+#[event(name = "patient-reminded")]
+pub struct Reminded {
+    #[id]
+    pub patient_id: PatientId,
+    /// When the slot starts that the patient has not booked.
     pub starts_at: Timestamp,
 }
 
@@ -91,6 +127,17 @@ pub struct OpenSlot {
     pub starts_at: Timestamp,
 }
 
+pub struct Hold {
+    pub slot: SlotId,
+    pub patient_id: PatientId,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Remind {
+    pub patient_id: PatientId,
+    pub starts_at: Timestamp,
+}
+
 pub struct Book {
     pub slot: SlotId,
     pub patient_id: PatientId,
@@ -127,6 +174,7 @@ pub struct Patient {
     is_registered: bool,
     pub open_bookings: u32,
     pub visits: u32,
+    pub reminders: u32,
 }
 
 #[aggregate(name = "patient", id = patient_id)]
@@ -150,6 +198,16 @@ impl Patient {
     fn visit_completed(&mut self, _: &VisitCompleted) {
         self.open_bookings -= 1;
         self.visits += 1;
+    }
+
+    #[apply]
+    fn reminded(&mut self, _: &Reminded) {
+        self.reminders += 1;
+    }
+
+    #[command]
+    fn remind(&self, cmd: &Remind) -> Reminded {
+        Reminded { patient_id: cmd.patient_id, starts_at: cmd.starts_at }
     }
 
     /// Registering again changes nothing.
@@ -179,20 +237,35 @@ impl Doctor {
     }
 }
 
-#[derive(Debug, Default, Clone, PartialEq)]
+#[derive(Debug, Default, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum Slot {
     #[default]
     NotOffered,
     Free,
+    Held {
+        patient_id: PatientId,
+        until: Timestamp,
+    },
     Booked(PatientId),
     Completed,
 }
 
-/// It folds only the events that have both its doctor and its time, so one doctor's slots never conflict.
-#[aggregate(name = "slot", id = (doctor_id, starts_at))]
+/// It folds only the events that have both its doctor and its time, so one doctor's slots never conflict. Its view lists
+/// each doctor's agenda.
+#[aggregate(name = "slot", id = (doctor_id, starts_at), view(by = (doctor_id, starts_at)))]
 impl Slot {
     #[apply]
     fn opened(&mut self, _: &SlotOpened) {
+        *self = Self::Free;
+    }
+
+    #[apply]
+    fn held(&mut self, event: &Held) {
+        *self = Self::Held { patient_id: event.patient_id, until: event.until };
+    }
+
+    #[apply]
+    fn hold_expired(&mut self, _: &HoldExpired) {
         *self = Self::Free;
     }
 
@@ -216,6 +289,26 @@ impl Slot {
         if let Self::Booked(patient_id) = *self { Some(patient_id) } else { None }
     }
 
+    fn held_until(&self) -> Option<Timestamp> {
+        if let Self::Held { until, .. } = *self { Some(until) } else { None }
+    }
+
+    /// A slot that is held is only available to the patient who holds it.
+    fn check_available(
+        &self,
+        patient_id: PatientId,
+        starts_at: Timestamp,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        match *self {
+            Self::NotOffered => Err(Refusal::NoSuchSlot),
+            Self::Booked(_) | Self::Completed => Err(Refusal::SlotTaken),
+            Self::Held { patient_id: holder, .. } if holder != patient_id => Err(Refusal::SlotTaken),
+            _ if starts_at <= now => Err(Refusal::TooLate),
+            _ => Ok(()),
+        }
+    }
+
     /// Opening it again changes nothing.
     #[command]
     fn open(
@@ -230,6 +323,31 @@ impl Slot {
             .then_some(SlotOpened { doctor_id: cmd.doctor_id, starts_at: cmd.starts_at }))
     }
 
+    /// Holding it again starts the time anew.
+    #[command(id = cmd.slot)]
+    fn hold(
+        &self,
+        cmd: &Hold,
+        #[id(cmd.patient_id)] patient: &Patient,
+        now: Timestamp,
+    ) -> Result<Held, Refusal> {
+        let (doctor_id, starts_at) = cmd.slot;
+        self.check_available(cmd.patient_id, starts_at, now)?;
+        if !patient.is_registered {
+            return Err(Refusal::UnknownPatient);
+        }
+        let until = now.checked_add(HOLD_TIME).ok_or(Refusal::TooLate)?;
+        Ok(Held { doctor_id, starts_at, patient_id: cmd.patient_id, until })
+    }
+
+    /// Booking the slot clears the time, so there is nothing to cancel.
+    #[timer(at = self.held_until())]
+    fn expire_hold(&self, #[id] id: &SlotId) -> Option<HoldExpired> {
+        let (doctor_id, starts_at) = *id;
+        let Self::Held { patient_id, .. } = *self else { return None };
+        Some(HoldExpired { doctor_id, starts_at, patient_id })
+    }
+
     /// It commits only if neither the slot nor the patient has changed, so both rules hold in a race.
     #[command(id = cmd.slot)]
     fn book(
@@ -239,13 +357,13 @@ impl Slot {
         now: Timestamp,
     ) -> Result<Booked, Refusal> {
         let (doctor_id, starts_at) = cmd.slot;
-        match self {
-            Self::NotOffered => Err(Refusal::NoSuchSlot),
-            Self::Booked(_) | Self::Completed => Err(Refusal::SlotTaken),
-            Self::Free if starts_at <= now => Err(Refusal::TooLate),
-            Self::Free if !patient.is_registered => Err(Refusal::UnknownPatient),
-            Self::Free if patient.open_bookings >= MOST_OPEN_BOOKINGS => Err(Refusal::TooManyBookings),
-            Self::Free => Ok(Booked { doctor_id, starts_at, patient_id: cmd.patient_id }),
+        self.check_available(cmd.patient_id, starts_at, now)?;
+        if !patient.is_registered {
+            Err(Refusal::UnknownPatient)
+        } else if patient.open_bookings >= MOST_OPEN_BOOKINGS {
+            Err(Refusal::TooManyBookings)
+        } else {
+            Ok(Booked { doctor_id, starts_at, patient_id: cmd.patient_id })
         }
     }
 
@@ -253,6 +371,18 @@ impl Slot {
     fn cancel(&self, cmd: &Cancel, #[id] id: &SlotId) -> Result<Cancelled, Refusal> {
         let (doctor_id, starts_at) = *id;
         Ok(Cancelled { doctor_id, starts_at, patient_id: self.patient_id().ok_or(Refusal::NotBooked)? })
+    }
+}
+
+/// Reminds a patient who has let a hold expire.
+pub struct Reminders;
+
+#[reactor(name = "reminders")]
+impl Reminders {
+    #[on]
+    async fn hold_expired(&self, event: &HoldExpired, reaction: &Reaction) -> Result<(), BoxError> {
+        reaction.execute(Remind { patient_id: event.patient_id, starts_at: event.starts_at }).await?;
+        Ok(())
     }
 }
 

@@ -3,21 +3,35 @@
 
 mod domain;
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use domain::{
-    Book, Cancel, CompleteVisit, DoctorId, HireDoctor, LastInvoice, OpenSlot, Patient, PatientId, Refusal,
-    RegisterPatient, Slot, SlotId,
+    Book, Cancel, CompleteVisit, DoctorId, HOLD_TIME, HireDoctor, Hold, LastInvoice, OpenSlot, Patient,
+    PatientId, Refusal, RegisterPatient, Reminders, Slot, SlotId,
 };
-use factstr::prelude::*;
+use factstr::{TimerOptions, ViewOptions, by, prelude::*};
 use futures_util::future::join_all;
 
 const HOUR: Duration = Duration::from_secs(3600);
+const PATIENCE: Duration = Duration::from_secs(60);
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let store = Store::open(std::env::args().nth(1).unwrap_or_else(|| "clinic.db".into())).await?;
-    let slots = open_slots(&store, 6).await?;
+    // The example moves its clock on once, so that nobody has to wait for a hold to expire.
+    let skipped_time = Arc::new(OnceLock::new());
+    let skipped = skipped_time.clone();
+    let clock =
+        move || Timestamp::now().checked_add(skipped.get().copied().unwrap_or_default()).unwrap_or_default();
+    let location = std::env::args().nth(1).unwrap_or_else(|| "clinic.db".into());
+    let store = Store::builder().clock(clock).open(location).await?;
+    store.view::<Slot>().start(ViewOptions::new()).await?;
+    store.timers::<Slot>().start(TimerOptions::new()).await?;
+    store.start_reactor(Reminders, ReactorOptions::new()).await?;
+
+    let slots = open_slots(&store, 7).await?;
     let mut patients = Vec::new();
     for number in 1..=5 {
         let patient_id = PatientId(store.new_id());
@@ -29,7 +43,7 @@ async fn main() -> Result<(), BoxError> {
     race(&store, "patients want one slot", patients[1..].iter().map(|&patient_id| Book { slot, patient_id }))
         .await?;
     let patient_id = patients[0];
-    race(&store, "slots for one patient", slots[1..].iter().map(|&slot| Book { slot, patient_id })).await?;
+    race(&store, "slots for one patient", slots[1..6].iter().map(|&slot| Book { slot, patient_id })).await?;
 
     // The slot goes to another patient in one commit, so nobody else can take it in between.
     let patient_id = PatientId(store.new_id());
@@ -51,8 +65,41 @@ async fn main() -> Result<(), BoxError> {
     for entry in store.history::<Slot>(slot).await? {
         println!("the slot's event {}: {}", entry.version, entry.record.event_type);
     }
+
+    store.execute(Hold { slot: slots[6], patient_id }).await?;
+    print_agenda(&store, slot.0).await?;
+    skipped_time.get_or_init(|| HOLD_TIME);
+    let mut changes = store.watch::<Patient>(patient_id).await?;
+    while changes.next().await.transpose()?.is_some_and(|patient| patient.reminders == 0) {}
+    println!("15 minutes later, the hold has expired and the patient has been reminded");
+    print_agenda(&store, slot.0).await?;
+
     store.close().await;
     Ok(())
+}
+
+/// Prints what each of a doctor's slots is like, in the order of their times, four to a page.
+async fn print_agenda(store: &Store, doctor_id: DoctorId) -> Result<(), BoxError> {
+    let slots = store.view::<Slot>();
+    slots.wait_for(None, PATIENCE).await?;
+    let agenda = slots.find(by!(Slot, doctor_id, starts_at)).equal(doctor_id);
+    let mut page = agenda.page(4).await?;
+    for number in 1.. {
+        let words: Vec<&str> = page.rows.iter().map(|row| describe(&row.state)).collect();
+        println!("the agenda's page {number}: {}", words.join(", "));
+        let Some(next) = page.next else { break };
+        page = agenda.clone().after(next).page(4).await?;
+    }
+    Ok(())
+}
+
+fn describe(slot: &Slot) -> &'static str {
+    match slot {
+        Slot::NotOffered | Slot::Free => "free",
+        Slot::Held { .. } => "held",
+        Slot::Booked(_) => "booked",
+        Slot::Completed => "completed",
+    }
 }
 
 /// Hires a doctor, and opens a slot for each of the next hours.

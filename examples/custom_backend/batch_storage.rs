@@ -59,13 +59,14 @@ impl BatchStorage for Maps {
         &self,
         space: &str,
         keys: RangeInclusive<&str>,
+        backwards: bool,
         limit: usize,
     ) -> Result<Vec<(String, String)>, Error> {
         let data = self.0.read().await;
-        let from_first = data.entries.range((space.to_owned(), (*keys.start()).to_owned())..);
-        let within =
-            from_first.take_while(|((found, key), _)| found == space && keys.contains(&key.as_str()));
-        Ok(within.take(limit).map(|((_, key), value)| (key.clone(), value.clone())).collect())
+        let in_space = |key: &str| (space.to_owned(), key.to_owned());
+        let within = data.entries.range(in_space(keys.start())..=in_space(keys.end()));
+        let entries = within.map(|((_, key), value)| (key.clone(), value.clone()));
+        Ok(if backwards { entries.rev().take(limit).collect() } else { entries.take(limit).collect() })
     }
 
     async fn apply(&self, batch: &Batch) -> Result<bool, Error> {

@@ -8,6 +8,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::{
     commands::{
         append, copy, export, index, migrate, query, schema, snapshots, stats, subscribers, tail, verify,
+        views,
     },
     import,
     location::Location,
@@ -63,6 +64,7 @@ enum Command {
     #[command(subcommand)]
     Schema(schema::Schema),
     Subscribers(subscribers::Subscribers),
+    Views(views::Views),
     Snapshots(snapshots::Snapshots),
     Migrate(migrate::Migrate),
     /// Print a script that completes these commands in a shell
@@ -98,6 +100,7 @@ impl Command {
             Self::Index(command) => command.run(location, output).await,
             Self::Schema(command) => command.run(location, output).await,
             Self::Subscribers(command) => command.run(location, output).await,
+            Self::Views(command) => command.run(location, output).await,
             Self::Snapshots(command) => command.run(location, output).await,
             Self::Migrate(command) => command.run(location, output).await,
             Self::Completions { shell } => {

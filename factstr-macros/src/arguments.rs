@@ -42,7 +42,7 @@ impl Parse for Argument {
 pub(crate) struct Arguments(Vec<Argument>);
 
 impl Arguments {
-    /// Reads the lists of `owner`, whose keys are `known`. Only `alias` may be repeated.
+    /// Reads the lists of `owner`, whose keys are `known`. Only `alias` and `by` may be repeated.
     pub(crate) fn parse(
         owner: &str,
         known: &[&str],
@@ -61,7 +61,7 @@ impl Arguments {
                         key,
                         format_args!("unknown key `{key}`; {owner} takes `{}`", known.join("`, `")),
                     );
-                } else if key != "alias" && found.iter().any(|earlier| earlier.key == *key) {
+                } else if key != "alias" && key != "by" && found.iter().any(|earlier| earlier.key == *key) {
                     errors.add(key, format_args!("`{key}` is given twice; remove one"));
                 } else {
                     found.push(argument);

@@ -11,6 +11,7 @@ mod event;
 mod handlers;
 mod manifest;
 mod signature;
+mod sort_key;
 mod stand_ins;
 mod state;
 mod tokens;
@@ -52,6 +53,12 @@ pub fn derive_event(input: TokenStream) -> TokenStream {
 #[proc_macro_derive(Ids, attributes(id, ids, serde, schemars))]
 pub fn derive_ids(input: TokenStream) -> TokenStream {
     expand(|errors| event::nested::derive(input.into(), errors))
+}
+
+#[allow(missing_docs, reason = "documented where factstr exports it")]
+#[proc_macro_derive(SortKey)]
+pub fn derive_sort_key(input: TokenStream) -> TokenStream {
+    expand(|errors| sort_key::derive(input.into(), errors))
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]

@@ -58,6 +58,7 @@
 //! | Model a domain | [`Event`](macro@Event), [`Ids`], [`aggregate`], [`projection`], [`command`] |
 //! | Run it | [`Store::execute`], [`Store::load`], [`UnitOfWork`], [`StoreBuilder`], [`blocking`] |
 //! | Use the log without types | [`Store::append`], [`Store::append_if`], [`Store::query`], [`Store::read`] |
+//! | List states, and act when a time comes | [`View`], [`by!`], [`Timers`] |
 //! | Follow the log | [`reactor`], [`read_model`], [`Store::watch`], [`Store::stream_to_durable`] |
 //! | Change events safely | [`domain!`], [`schema`], [`Store::register_catalog`], [`Store::audit`] |
 //! | Test | [`testing`] |
@@ -67,7 +68,7 @@
 //!
 //! `sqlite` is on by default, and `postgres` is opt-in. Without both there is no C code and no networking.
 //! `conformance` adds the tests for a backend of your own. `rust_decimal`, `chrono` and `jiff02` let events hold those
-//! crates' types.
+//! crates' types, and views sort by them.
 //!
 //! Without the first two, the crate also builds for `wasm32-unknown-unknown`, and runs in a JavaScript host through
 //! wasm-bindgen. There is no [`blocking`] store there, and a panic aborts.
@@ -94,8 +95,9 @@ mod subscription;
 pub mod testing;
 
 pub use domain::{
-    AsId, AsOf, Command, CommandError, CommandOptions, Domain, Event, Events, Executed, Loaded, PruneOptions,
-    Recorded, SavedSnapshot, SnapshotSet, State, UnitOfWork, WrongVersion,
+    AsId, AsKey, AsOf, Command, CommandError, CommandOptions, Domain, Event, Events, Executed, HasTimers,
+    HasView, Loaded, PruneOptions, Recorded, SavedSnapshot, SnapshotSet, SortKey, State, UnitOfWork, ViewKey,
+    WrongVersion,
 };
 pub use error::{BoxError, Conflict, Error, ErrorKind};
 pub use factstr_schema as schema;
@@ -104,15 +106,17 @@ pub use inspection::{Inspection, Problem, ProblemKind, VerifyOptions};
 pub use log::{
     Cursor, EventFilter, EventQuery, EventRecord, FieldPath, Metadata, NewEvent, Payload, Timestamp, limits,
 };
-pub use macros::{Event, Ids, aggregate, command, projection, reactor, read_model};
+pub use macros::{Event, Ids, SortKey, aggregate, command, projection, reactor, read_model};
 pub use schemars::{self, JsonSchema};
 pub use store::{
     Append, AppendResult, CatalogOptions, Draft, IdGenerator, IndexRepair, IndexedField, QueryResult,
     RecordStream, RetryPolicy, Sql,
 };
 pub use subscription::{
-    Change, Changes, DeadLetter, OnFailure, Reaction, Reactor, ReactorOptions, ReadModel, ReadModelOptions,
-    ResetTo, StartAt, SubscriberBackup, SubscriberKind, SubscriberStatus, Subscription, Unsubscribe, Watch,
+    Change, Changes, DeadLetter, OnFailure, Page, PageCursor, Reaction, Reactor, ReactorOptions, ReadModel,
+    ReadModelOptions, ResetTo, Search, StartAt, StoredState, SubscriberBackup, SubscriberKind,
+    SubscriberStatus, Subscription, TimerOptions, Timers, Unsubscribe, View, ViewCopy, ViewOptions, ViewRow,
+    Views, Watch,
 };
 pub use uuid::Uuid;
 

@@ -60,6 +60,22 @@ pub use factstr_macros::Event;
 /// `#[ids(...)]` names the kinds of id that the event takes from the value. A state with `id = product_id` then gets each
 /// order that has a line for its product.
 pub use factstr_macros::Ids;
+/// Lets a [view](crate::View) find and sort states by a struct or an enum of yours, in the order that `#[derive(Ord)]` gives.
+///
+/// ```
+/// #[derive(factstr::SortKey)]
+/// struct PatientId(factstr::Uuid);
+///
+/// #[derive(factstr::SortKey)]
+/// enum Status {
+///     Free,
+///     Held { by: PatientId },
+///     Booked,
+/// }
+/// ```
+///
+/// Each field must be a [`SortKey`](trait@crate::SortKey) too.
+pub use factstr_macros::SortKey;
 /// Makes a type an aggregate: a fold of one id's events, with the commands that decide on it.
 ///
 /// ```

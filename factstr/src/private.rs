@@ -1,21 +1,23 @@
 //! What the macros' output refers to. It is not part of the API, and changes together with them.
 
 pub use factstr_macros::{aggregate, projection, reactor, read_model};
+pub use factstr_schema::ComponentKind;
 pub use schemars;
 pub use serde;
 
 pub use crate::{
-    Command, Domain, Event, EventRecord, Metadata, NewEvent, Payload, Reaction, Reactor, ReadModel, Sql,
-    State, Timestamp,
+    Command, Domain, Event, EventRecord, HasTimers, HasView, Metadata, NewEvent, Payload, Reaction, Reactor,
+    ReadModel, SortKey, Sql, State, Timestamp,
     domain::{
         command::{
             arguments::{AddThisFieldToTheCommandOrSetItsIdInTheAttribute, CommandArgument, Context},
             decision::{CommandOf, Fallibility, Lift, Never},
             needed::{KnownStates, NeededStates},
+            timer::{DueTime, TimerType, TimerTypes, run_timer},
         },
         event::{
             checks::{
-                applied, carries_id, distinct, has_nested_id, in_order, is_event, names_a_kind,
+                applied, carries_id, distinct, find_key, has_nested_id, in_order, is_event, names_a_kind,
                 returns_events,
             },
             codec::{
@@ -24,7 +26,7 @@ pub use crate::{
             },
             event_type::{EventType, IdField, NestedIds, Shape},
         },
-        inventory::{Part, add_command},
+        inventory::{Part, add_command, add_view},
         snapshot::Snapshottable,
         stand_ins::{CheckedEvent, CheckedOutput, Choice, IdOf, If, Otherwise, Outcomes, Probe, UnknownId},
         state::{
@@ -32,8 +34,10 @@ pub use crate::{
             id::{HasId, IdView, Parts, same_id},
             own_id,
             state_type::{IdLayoutCell, Snapshots, StateType},
+            stored::{StoredStates, find_id, typed},
             type_of,
         },
+        view::{KeyType, Numbered, ViewType, key_part, key_shape, key_type, sort_key::shape, view_key},
     },
     error::{BoxError, Error},
     log::EventView,

@@ -21,14 +21,18 @@ struct Paid {
     by_time: time::OffsetDateTime,
 }
 
-#[derive(Default, Clone)]
+#[derive(Default, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 struct Takings(Decimal);
 
-#[projection(id = day)]
+#[projection(id = day, view(by = (total(), day)))]
 impl Takings {
     #[apply]
     fn paid(&mut self, event: &Paid) {
         self.0 += event.amount;
+    }
+
+    fn total(&self) -> Decimal {
+        self.0
     }
 }
 
@@ -70,4 +74,18 @@ fn the_catalog_checks_them_and_exports() {
         let error = store.append([NewEvent::new("paid", bad)]).unwrap_err();
         assert!(error.to_string().contains(field), "{error}");
     }
+}
+
+#[test]
+fn a_view_sorts_them_by_their_value() {
+    let store = blocking::Store::open("memory:").unwrap();
+    let amounts = ["10", "9.50", "-0.5", "9.5", "-12", "0"];
+    let on_day = |(amount, day)| Paid { day: chrono::NaiveDate::from_yo_opt(2026, day).unwrap(), ..paid(amount) };
+    store.append_events(amounts.into_iter().zip(1..).map(on_day).collect::<Vec<_>>()).unwrap();
+    let view = store.as_async().view::<Takings>();
+    let rows = store.block_on(async {
+        view.start(Default::default()).await?.caught_up().await?;
+        view.find(factstr::by!(Takings, total(), day)).all().await
+    });
+    assert!(rows.unwrap().iter().map(|row| row.state.0.to_string()).eq(["-12", "-0.5", "0", "9.50", "9.5", "10"]));
 }

@@ -93,10 +93,11 @@ impl BatchStorage for Awkward {
         &self,
         space: &str,
         keys: RangeInclusive<&str>,
+        backwards: bool,
         limit: usize,
     ) -> Result<Vec<(String, String)>, Error> {
         assert!(!keys.is_empty() && limit > 0);
-        self.storage().await.entries(space, keys, limit).await
+        self.storage().await.entries(space, keys, backwards, limit).await
     }
 
     async fn apply(&self, batch: &Batch) -> Result<bool, Error> {

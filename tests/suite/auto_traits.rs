@@ -79,6 +79,23 @@ fn the_futures_of_any_domain_are_send<C: Command, S: State<Id = String>, E: Even
     ];
 }
 
+fn the_futures_of_views_and_timers_are_send<S: HasView<Id = String> + HasTimers>(store: &Store) {
+    let view = store.view::<S>();
+    send![
+        view.start(any()),
+        view.get(""),
+        view.wait_for(0, any()),
+        view.list().page(1),
+        view.list().all(),
+        view.list().count(),
+        store.timers::<S>().start(any()),
+        store.views().list(),
+        store.views().page(any(), None, 1),
+        store.views().get(any(), any()),
+        store.views().prune(),
+    ];
+}
+
 fn the_futures_of_units_that_borrow_are_send(store: &Store, accounts: &[&str]) {
     is_send(async {
         let stage = async |work: &mut UnitOfWork| {

@@ -29,7 +29,7 @@ async fn set(backend: &dyn Backend, key: &str, value: Option<&str>) -> Result<()
 }
 
 async fn parts(maps: &Maps) -> Vec<String> {
-    maps.entries("part", ""..="z", usize::MAX).await.unwrap().into_iter().map(|(key, _)| key).collect()
+    maps.entries("part", ""..="z", false, usize::MAX).await.unwrap().into_iter().map(|(key, _)| key).collect()
 }
 
 #[tokio::test]
@@ -87,7 +87,7 @@ async fn a_transaction_is_only_refused_if_what_it_read_has_changed() {
             is_refused.then_some(ErrorKind::Conflict)
         );
     }
-    assert_eq!(maps.entries("s", "written"..="written", 1).await.unwrap()[0].1, "other");
+    assert_eq!(maps.entries("s", "written"..="written", false, 1).await.unwrap()[0].1, "other");
 }
 
 /// Applies a batch of nothing but index rows for another writer, from inside a fault.

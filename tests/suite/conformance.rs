@@ -85,9 +85,10 @@ impl BatchStorage for Defective {
         &self,
         space: &str,
         keys: RangeInclusive<&str>,
+        backwards: bool,
         limit: usize,
     ) -> Result<Vec<(String, String)>, Error> {
-        self.0.entries(space, keys, limit).await
+        self.0.entries(space, keys, backwards, limit).await
     }
 
     async fn apply(&self, batch: &Batch) -> Result<bool, Error> {

@@ -173,8 +173,15 @@ async fn the_shop_serves_over_http(place: &Place) {
 
 async fn the_clinic_keeps_its_rules_and_counts_its_invoices_across_runs(place: &Place) {
     for invoice in 1..=2 {
+        let lines = output(place, "clinic", &[]).await;
+        // The race decides which three slots are booked.
+        let [first, second, expiry, first_again, second_again] = &lines[8..] else { panic!("{lines:?}") };
+        assert!(first.starts_with("the agenda's page 1: completed, ") && first == first_again, "{lines:?}");
+        assert_eq!(format!("{first}{second}").matches("booked").count(), 3);
+        assert!(second.ends_with(", held") && expiry.contains("the patient has been reminded"), "{lines:?}");
+        assert_eq!(second.replace("held", "free"), *second_again);
         assert_eq!(
-            output(place, "clinic", &[]).await,
+            lines[..8],
             [
                 "4 patients want one slot: 1 booked; for the rest, the slot is taken",
                 "5 slots for one patient: 3 booked; for the rest, the patient already has 3 open bookings",
@@ -211,4 +218,48 @@ fn a_slot_cannot_be_booked_once_it_has_begun() {
         .after(std::time::Duration::from_secs(3600))
         .when(Book { slot, patient_id })
         .then_rejected(Refusal::TooLate);
+}
+
+#[test]
+fn a_hold_expires_after_15_minutes_unless_the_slot_is_booked() {
+    use clinic::*;
+    let doctor_id = DoctorId(Uuid::from_u128(1));
+    let patient_id = PatientId(Uuid::from_u128(2));
+    let starts_at = time(7200);
+    let slot = (doctor_id, starts_at);
+    Scenario::new()
+        .with_timers::<Slot>()
+        .with_reactor(Reminders)
+        .at(time(0))
+        .given((
+            SlotOpened { doctor_id, starts_at },
+            PatientRegistered { patient_id, name: "Patient 1".into() },
+        ))
+        .when(Hold { slot, patient_id })
+        .then(Held { doctor_id, starts_at, patient_id, until: time(900) })
+        .at(time(899))
+        .then_fired(())
+        .at(time(900))
+        .then_fired(HoldExpired { doctor_id, starts_at, patient_id })
+        .then_commands(Remind { patient_id, starts_at })
+        .when(Hold { slot, patient_id })
+        .then(Held { doctor_id, starts_at, patient_id, until: time(1800) })
+        .when(Book { slot, patient_id })
+        .then(Booked { doctor_id, starts_at, patient_id })
+        .after(HOLD_TIME)
+        .then_fired(());
+}
+
+#[test]
+fn the_clinics_view_and_timer_are_in_its_catalog_and_its_diagram() {
+    let catalog = domain![clinic::Slot].catalog().unwrap();
+    let of_kind = |kind| catalog.components().iter().find(|each| each.kind() == kind).unwrap();
+    let timer = of_kind(schema::ComponentKind::Timer);
+    assert_eq!((timer.name(), Vec::from_iter(timer.emits())), ("slot.expire_hold", vec!["hold-expired"]));
+    assert!(of_kind(schema::ComponentKind::View).keys().eq(["doctor_id, starts_at"]));
+    assert_eq!(schema::Catalog::from_json(&catalog.to_json()).unwrap(), catalog);
+    let page = format!("{:?}", schema::export(&catalog, "markdown".parse().unwrap()).unwrap());
+    for part in ["slot (view)", "slot.expire_hold (timer)", " -.-> ", "Found by: (doctor_id, starts_at)"] {
+        assert!(page.contains(part), "{part}");
+    }
 }

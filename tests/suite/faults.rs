@@ -37,6 +37,7 @@ async fn nothing_is_lost_on_sqlite_under_kills_and_the_checker_would_notice() {
         (0..evidence.log.len()).filter(|&at| evidence.log[at].event_type == name).collect::<Vec<_>>()
     };
     let (postings, rewards) = (places_of("posted"), places_of("rewarded"));
+    let receipts = places_of("receipt");
     let id = evidence.log[postings[7]].metadata.correlation_id().unwrap().to_owned();
     let edit = |record: &mut EventRecord, change: fn(&mut Posted)| {
         let mut event = Posted::from_record(record).unwrap();
@@ -45,7 +46,7 @@ async fn nothing_is_lost_on_sqlite_under_kills_and_the_checker_would_notice() {
     };
     let last = postings[postings.len() - 1];
     type Damage<'a> = &'a dyn Fn(&mut checker::Evidence);
-    let damages: [(&str, Damage<'_>); 10] = [
+    let damages: [(&str, Damage<'_>); 13] = [
         ("a gap", &|evidence| _ = evidence.log.remove(20)),
         ("is not there", &|evidence| evidence.records.extend(["try lost".into(), "ok lost 8".into()])),
         ("was refused", &|evidence| evidence.records.push(format!("no {id}"))),
@@ -57,6 +58,11 @@ async fn nothing_is_lost_on_sqlite_under_kills_and_the_checker_would_notice() {
         ("a condition", &|evidence| edit(&mut evidence.log[postings[20]], |event| event.saw += 1)),
         ("not conserved", &|evidence| edit(&mut evidence.log[last], |event| event.cents += 1)),
         ("a read model", &|evidence| evidence.tables[0][0].2 += 1),
+        ("the view", &|evidence| evidence.tables[2][0].1 += 1),
+        ("is early", &|evidence| evidence.log[receipts[0]].occurred_at = time(0)),
+        ("a receipt is missing", &|evidence| {
+            evidence.log[receipts[receipts.len() - 1]].event_type = "lost".into()
+        }),
         ("SQL", &|evidence| evidence.journal.push("extra".into())),
         ("rewarded twice", &|evidence| {
             evidence.log[rewards[1]].payload = evidence.log[rewards[0]].payload.clone()

@@ -43,6 +43,8 @@ async fn a_sqlite_store_is_used_as_it_is_until_stores_that_may_create_it_race_to
         store.query_sql::<(u8, Option<u64>)>(sql, ()).await.unwrap()
     };
     assert_eq!(format().await, [(1, None)]);
+    let view = store.view::<rig::faults::receipts::Statement>();
+    assert_fails!(view.start(ViewOptions::new()).await, Incompatible, "factstr migrate");
     futures_util::future::try_join_all((0..8).map(|_| Store::open(&place.location))).await.unwrap();
     eventually("the index was upgraded", async || format().await == [(2, Some(0))]).await;
     assert_eq!(store.verify().await.unwrap().problems, []);

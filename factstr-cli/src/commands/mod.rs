@@ -13,3 +13,4 @@ pub mod stats;
 pub mod subscribers;
 pub mod tail;
 pub mod verify;
+pub mod views;

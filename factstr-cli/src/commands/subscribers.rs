@@ -29,6 +29,8 @@ const DEAD_LETTERS: &[Column] = &[
     ("SUBSCRIBER", "subscriber"),
     ("#", "sequence_number"),
     ("TYPE", "event_type"),
+    ("TIMER", "timer"),
+    ("ID", "state_id"),
     ("ATTEMPTS", "attempts"),
     ("RETRYING", "retry_requested"),
     ("ERROR", "error"),
@@ -46,7 +48,7 @@ pub struct Subscribers {
 enum Action {
     /// List the subscribers with their lag; the default
     List,
-    /// Move a subscriber's checkpoint. Moved back, a reactor repeats its side effects and a read model is rebuilt
+    /// Move a subscriber's checkpoint. Moved back, a reactor repeats its side effects and a read model or a view is rebuilt
     Reset {
         /// The subscriber
         name: String,
@@ -59,7 +61,7 @@ enum Action {
         /// The subscriber
         name: String,
     },
-    /// List the events that subscribers gave up on
+    /// List the events and the timers that subscribers gave up on
     DeadLetters {
         /// Only those of this subscriber
         name: Option<String>,

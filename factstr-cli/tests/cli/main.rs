@@ -18,3 +18,4 @@ mod reruns;
 mod saved_files;
 mod times;
 mod usage;
+mod views;

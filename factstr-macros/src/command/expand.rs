@@ -19,7 +19,10 @@ use crate::{
 impl Handler {
     pub(crate) fn expand(&self, runtime: &Runtime) -> TokenStream {
         let Self { command, binding, output, doc, .. } = self;
-        let name = stand_ins::type_text(command);
+        let (name, kind) = match self.timer_name() {
+            Some(name) => (name.to_owned(), quote!(#runtime::ComponentKind::Timer)),
+            None => (stand_ins::type_text(command), quote!(#runtime::ComponentKind::Command)),
+        };
         let owner = self.owner.as_ref().map(|owner| &owner.state);
         let places = self.places();
         let selects = self.selects(runtime, &places);
@@ -64,7 +67,7 @@ impl Handler {
 
             fn describe(__domain: &mut #runtime::Domain) {
                 let __schema = #runtime::Probe::<Self>::schema();
-                #runtime::add_command(__domain, #name, #doc, __schema, &[#(#listings),*], #outcomes::EMITS);
+                #runtime::add_command(__domain, #kind, #name, #doc, __schema, &[#(#listings),*], #outcomes::EMITS);
             }
         };
         // A second handler for the command collides with this impl, so it points at the command.
@@ -87,6 +90,10 @@ impl Handler {
             #applied
         };
         stand_ins::scope(runtime, &items)
+    }
+
+    fn timer_name(&self) -> Option<&str> {
+        if let OwnId::OfTimer { name } = &self.owner.as_ref()?.id { Some(name) } else { None }
     }
 
     /// The numbers of the parameters, in the order in which their states are named.
@@ -146,6 +153,7 @@ impl Handler {
             quote_spanned!(span=> &#at_command::AddThisFieldToTheCommandOrSetItsIdInTheAttribute(self).#name)
         };
         let id = match id {
+            OwnId::OfTimer { .. } => return quote!(__needed.own_by_json::<#state>(&self.0);),
             OwnId::Given(id) => parameter::borrowed_id(runtime, id),
             OwnId::Fields(names) => match names.as_slice() {
                 [] => quote!(&()),
@@ -169,7 +177,8 @@ impl Handler {
             .iter()
             .zip(places)
             .map(|(parameter, &place)| parameter.argument(runtime, owner, place));
-        let arguments = own.into_iter().chain([quote!(self)]).chain(others);
+        let command = self.timer_name().is_none().then(|| quote!(self));
+        let arguments = own.into_iter().chain(command).chain(others);
         let name = &self.signature.ident;
         let function = owner.map_or(quote!(#name), |state| quote!(<#state>::#name));
         let awaiting = signature::awaiting(&self.signature);

@@ -39,6 +39,10 @@ pub(crate) enum OwnId {
     /// The command's fields of these names, one for each part of the id.
     Fields(Vec<Ident>),
     Given(Box<Expr>),
+    /// The handler is a timer with this name. Its hidden command holds the id, and is not passed to the method.
+    OfTimer {
+        name: String,
+    },
 }
 
 impl Handler {
@@ -92,7 +96,7 @@ pub(crate) fn allow_unused_command(signature: &mut Signature) {
 }
 
 /// The user may name a parameter only for the sake of an id expression, which is evaluated elsewhere.
-fn allow_unused(parameter: &mut PatType) {
+pub(crate) fn allow_unused(parameter: &mut PatType) {
     parameter.attrs.push(syn::parse_quote!(#[allow(unused_variables)]));
 }
 

@@ -41,7 +41,13 @@ impl State {
         let Disguised { name: event_type, items: event_disguise } =
             Disguised::new(runtime, "__EventType", &event_type);
         let apply_method = self.apply_method(&dispatch);
-        let members = self.state_members(runtime, &dispatch, &commands);
+        let runs_timers = errors.is_empty() && !self.timers.is_empty();
+        let timers = runs_timers.then(|| self.expand_timers(runtime));
+        let timer_commands = self.timers.iter().filter(|_| runs_timers).map(|timer| &timer.handler.command);
+        let all_commands: Vec<&Type> = commands.iter().copied().chain(timer_commands).collect();
+        let members = self.state_members(runtime, &dispatch, &all_commands);
+        let storage = self.storage(runtime);
+        let view = self.view.as_ref().map(|view| view.expand(runtime, self));
         let items = quote! {
             #(#event_checks)*
             #event_impl
@@ -52,6 +58,9 @@ impl State {
             type __Id = #id_type;
             type __AnyEvent = #event_type;
             #apply_method
+            #storage
+            #view
+            #timers
 
             #[automatically_derived]
             impl #runtime::State for #kind {
@@ -84,9 +93,14 @@ impl State {
         let is_aggregate = self.role == Role::Aggregate;
         let id_kinds = self.id_kinds.iter().map(|kind| kind.unraw().to_string());
         let takes_id = self.folds.iter().any(|fold| !fold.id_parameters.is_empty());
-        let decode_id = tokens::optional(takes_id.then(|| quote!(#runtime::decode_id::<Self>)));
-        let snapshots =
-            tokens::optional(self.snapshots.as_ref().map(|snapshots| self.snapshots(runtime, snapshots)));
+        let decode_id = tokens::optional(
+            (takes_id || self.stores_every_id()).then(|| quote!(#runtime::decode_id::<Self>)),
+        );
+        let snapshots = tokens::optional(self.snapshots.as_ref().map(|snapshots| snapshots.expand(runtime)));
+        let add_view = self
+            .view
+            .as_ref()
+            .map(|_| quote!(#runtime::add_view(__domain, <Self as #runtime::HasView>::VIEW);));
         let parameters = fold_parameters();
         let needs_records = self.needs_records();
         let fold = if needs_records { dispatch.clone() } else { quote!(Self::__apply(self, __id, __event)) };
@@ -112,7 +126,10 @@ impl State {
                 snapshots: #snapshots,
                 type_id: ::core::any::TypeId::of::<Self>,
                 empty: #runtime::empty::<Self>,
-                add_commands: |__domain| { #(<#commands as #runtime::Command>::describe(__domain);)* },
+                add_members: |__domain| {
+                    #(<#commands as #runtime::Command>::describe(__domain);)*
+                    #add_view
+                },
             };
 
             fn __fold(#parameters, __record: &#runtime::EventRecord) {
@@ -149,23 +166,45 @@ impl State {
         Events { event_type: quote!(#name), definition, event_impl, dispatch }
     }
 
-    fn snapshots(
-        &self,
-        runtime: &Runtime,
-        Snapshots { every, interval_seconds, version }: &Snapshots,
-    ) -> TokenStream {
+    fn stores_every_id(&self) -> bool {
+        self.view.is_some() || !self.timers.is_empty()
+    }
+
+    /// The constants that say how the state is stored, if it ever is.
+    fn storage(&self, runtime: &Runtime) -> Option<TokenStream> {
         let kind = &self.kind;
         let code = tokens::digest(&self.code);
-        let every = every.iter();
-        let interval_seconds = interval_seconds.iter();
-        quote!(#runtime::Snapshots {
-            #(every: #every,)*
-            #(interval_seconds: #interval_seconds,)*
-            version: #version,
-            code: #code,
-            module: ::core::module_path!(),
-            ..<#kind as #runtime::Snapshottable>::CODEC
+        let snapshot_version = self.snapshots.as_ref().map_or(1, |snapshots| snapshots.version);
+        let view_version = self.view.as_ref().map_or(1, |view| view.version);
+        let every_id = self.stores_every_id().then(|| {
+            quote! {
+                const __STORED: #runtime::StoredStates = #runtime::StoredStates {
+                    state_type: #runtime::type_of::<#kind>(),
+                    codec: __CODEC,
+                    version: #view_version,
+                    find_id: #runtime::find_id::<#kind>,
+                };
+            }
+        });
+        (self.snapshots.is_some() || self.stores_every_id()).then(|| {
+            quote! {
+                const __CODEC: #runtime::Snapshots = #runtime::Snapshots {
+                    version: #snapshot_version,
+                    code: #code,
+                    module: ::core::module_path!(),
+                    ..<#kind as #runtime::Snapshottable>::CODEC
+                };
+                #every_id
+            }
         })
+    }
+}
+
+impl Snapshots {
+    fn expand(&self, runtime: &Runtime) -> TokenStream {
+        let every = self.every.iter();
+        let interval_seconds = self.interval_seconds.iter();
+        quote!(#runtime::Snapshots { #(every: #every,)* #(interval_seconds: #interval_seconds,)* ..__CODEC })
     }
 }
 

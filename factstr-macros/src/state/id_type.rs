@@ -16,7 +16,7 @@ pub(super) fn expand(
     state: &State,
     events: &[CheckedEvent],
 ) -> (TokenStream, TokenStream) {
-    let parts: Vec<Ident> = (0..state.id_kinds.len()).map(|part| format_ident!("__IdPart{part}")).collect();
+    let parts = part_names(state);
     let items =
         state.id_kinds.iter().zip(&parts).map(|(kind, part)| expand_part(runtime, state, events, kind, part));
     let id_type = match parts.as_slice() {
@@ -28,6 +28,11 @@ pub(super) fn expand(
         },
     };
     (id_type, items.collect())
+}
+
+/// The names that the types of the id's parts have in the state's scope.
+pub(super) fn part_names(state: &State) -> Vec<Ident> {
+    (0..state.id_kinds.len()).map(|part| format_ident!("__IdPart{part}")).collect()
 }
 
 /// Defines `part` as the type of one kind of id.

@@ -3,6 +3,8 @@
 mod event_enum;
 mod expand;
 mod id_type;
+mod timer;
+mod view;
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
@@ -10,6 +12,8 @@ use syn::{
     Attribute, Ident, ImplItem, ImplItemFn, ItemImpl, Meta, ReturnType, Signature, Type, ext::IdentExt,
     visit_mut::VisitMut,
 };
+use timer::Timer;
+use view::View;
 
 use crate::{
     arguments::{self, Arguments},
@@ -38,8 +42,10 @@ struct State {
     event_enum: Ident,
     command_enum: Ident,
     snapshots: Option<Snapshots>,
+    view: Option<View>,
     folds: Vec<EventHandler>,
     commands: Vec<Handler>,
+    timers: Vec<Timer>,
     /// The tokens that the fold may depend on.
     code: String,
 }
@@ -51,7 +57,8 @@ struct Snapshots {
 }
 
 pub(crate) fn expand(role: Role, given: TokenStream, item: TokenStream, errors: &mut Errors) -> TokenStream {
-    let shared_keys = ["name", "id", "snapshot", "last_event_only", "deny_unknown_events", "event_enum"];
+    let shared_keys =
+        ["name", "id", "snapshot", "view", "last_event_only", "deny_unknown_events", "event_enum"];
     let (owner, own_keys): (_, &[_]) = match role {
         Role::Aggregate => ("`#[aggregate]`", &["command_enum"]),
         Role::Projection => ("`#[projection]`", &[]),
@@ -60,8 +67,8 @@ pub(crate) fn expand(role: Role, given: TokenStream, item: TokenStream, errors: 
     let Some((mut block, ident)) = signature::impl_block(owner, &item, errors) else { return item };
     let mut state = State::new(role, &given, &block, ident, errors);
     for item in &mut block.items {
-        let is_command = state.take_method(item, errors);
-        if !is_command {
+        let only_decides = state.take_method(item, errors);
+        if !only_decides {
             let mut item = item.clone();
             WithoutDocs.visit_impl_item_mut(&mut item);
             state.code += &item.to_token_stream().to_string();
@@ -113,6 +120,7 @@ impl State {
         if let Some((key, _)) = deny_unknown_events.zip(last_event_only) {
             errors.add(key, "with `last_event_only`, an unknown event before the last would go unnoticed; remove one of the two");
         }
+        let view = given.get("view").map(|view| View::parse(view, errors));
         let mut enum_name = |key, suffix| {
             let default = Ident::new(&format!("{}{suffix}", ident.unraw()), tokens::near(&ident));
             given.ident(key, &default.to_string(), errors).unwrap_or(default)
@@ -131,25 +139,28 @@ impl State {
             event_enum,
             command_enum,
             snapshots,
+            view,
             folds: Vec::new(),
             commands: Vec::new(),
+            timers: Vec::new(),
             code: String::new(),
         }
     }
 
-    /// Takes our attribute off a method, and returns whether it was `#[command]`.
+    /// Takes our attribute off a method, and returns whether it was `#[command]` or `#[timer]`.
     fn take_method(&mut self, item: &mut ImplItem, errors: &mut Errors) -> bool {
         let ImplItem::Fn(method) = item else { return false };
-        let Some((name, marker)) = arguments::take_marker(&mut method.attrs, &["apply", "command"], errors)
+        let Some((name, marker)) =
+            arguments::take_marker(&mut method.attrs, &["apply", "command", "timer"], errors)
         else {
             return false;
         };
-        _ = if name == "apply" {
-            self.add_fold(method, &marker, errors)
-        } else {
-            self.add_command(method, &marker, errors)
+        _ = match name {
+            "apply" => self.add_fold(method, &marker, errors),
+            "command" => self.add_command(method, &marker, errors),
+            _ => self.add_timer(method, &marker, errors),
         };
-        name == "command"
+        name != "apply"
     }
 
     fn add_fold(

@@ -19,8 +19,12 @@ pub enum ComponentKind {
     Command,
     /// A handler that acts on events after their commit.
     Reactor,
-    /// A stored view that is kept up to date from events.
+    /// Tables that are kept up to date from events.
     ReadModel,
+    /// Every id's state, kept in the store to be listed. It has the name of its aggregate or projection.
+    View,
+    /// A decision that runs when a time in its aggregate's state has come.
+    Timer,
 }
 
 impl fmt::Display for ComponentKind {
@@ -31,6 +35,8 @@ impl fmt::Display for ComponentKind {
             Self::Command => "command",
             Self::Reactor => "reactor",
             Self::ReadModel => "read model",
+            Self::View => "view",
+            Self::Timer => "timer",
         })
     }
 }
@@ -52,6 +58,8 @@ pub struct Component {
     description: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     ids: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    keys: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     last_event_only: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -74,6 +82,7 @@ impl Component {
             name: name.into(),
             description: None,
             ids: BTreeSet::new(),
+            keys: BTreeSet::new(),
             last_event_only: false,
             deny_unknown_events: false,
             decides_on: BTreeSet::new(),
@@ -94,6 +103,13 @@ impl Component {
     #[must_use]
     pub fn with_id(mut self, kind: impl Into<String>) -> Self {
         self.ids.insert(kind.into());
+        self
+    }
+
+    /// Adds a key by which a view finds states, such as `status, starts_at`.
+    #[must_use]
+    pub fn with_key(mut self, key: impl Into<String>) -> Self {
+        self.keys.insert(key.into());
         self
     }
 
@@ -159,6 +175,11 @@ impl Component {
     /// The kinds of id by which it is addressed, sorted.
     pub fn ids(&self) -> impl Iterator<Item = &str> {
         self.ids.iter().map(String::as_str)
+    }
+
+    /// The keys by which a view finds states, sorted.
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.keys.iter().map(String::as_str)
     }
 
     /// Whether it is a state that is made from its last event alone.

@@ -84,7 +84,8 @@ fn operations(catalog: &Catalog, keyed: &[(String, &EventSchema)]) -> Keywords {
         }
     };
     add("log", "send", None, catalog.events().iter().map(EventSchema::name).collect());
-    for component in catalog.components() {
+    // A view receives what its state does, under the same name.
+    for component in catalog.components().iter().filter(|each| each.kind() != crate::ComponentKind::View) {
         add(component.name(), "send", component.description(), component.emits().collect());
         add(component.name(), "receive", component.description(), component.reads().collect());
     }

@@ -1,5 +1,5 @@
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, btree_map},
     ops::{Bound, RangeInclusive},
     sync::Arc,
 };
@@ -50,6 +50,14 @@ impl std::fmt::Debug for MemoryBackend {
 
 type EntryKey = (String, String);
 
+fn entry_range(space: &str, keys: RangeInclusive<&str>) -> RangeInclusive<EntryKey> {
+    (space.to_owned(), (*keys.start()).to_owned())..=(space.to_owned(), (*keys.end()).to_owned())
+}
+
+fn key_and_value(((_, key), value): (&EntryKey, &String)) -> (String, String) {
+    (key.clone(), value.clone())
+}
+
 #[derive(Default)]
 struct Data {
     records: Vec<EventRecord>,
@@ -89,6 +97,10 @@ impl Data {
         )
     }
 
+    fn entries_in(&self, range: RangeInclusive<EntryKey>) -> btree_map::Range<'_, EntryKey, String> {
+        if range.is_empty() { btree_map::Range::default() } else { self.entries.range(range) }
+    }
+
     fn set_entry(&mut self, key: EntryKey, value: Option<String>) -> Option<String> {
         match value {
             Some(value) => self.entries.insert(key, value),
@@ -110,13 +122,24 @@ impl Backend for MemoryBackend {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        let range =
-            (space.to_owned(), (*keys.start()).to_owned())..=(space.to_owned(), (*keys.end()).to_owned());
-        self.with_data(move |data| {
-            let within = data.entries.range(range.start()..).take_while(|(key, _)| range.contains(key));
-            Ok(within.take(limit).map(|((_, key), value)| (key.clone(), value.clone())).collect())
-        })
-        .await
+        let range = entry_range(space, keys);
+        self.with_data(move |data| Ok(data.entries_in(range).take(limit).map(key_and_value).collect())).await
+    }
+
+    async fn entries_backwards(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        let range = entry_range(space, keys);
+        self.with_data(move |data| Ok(data.entries_in(range).rev().take(limit).map(key_and_value).collect()))
+            .await
+    }
+
+    async fn count_entries(&self, space: &str, keys: RangeInclusive<&str>) -> Result<u64> {
+        let range = entry_range(space, keys);
+        self.with_data(move |data| Ok(data.entries_in(range).count() as u64)).await
     }
 
     async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {

@@ -30,7 +30,7 @@ pub mod sqlite;
 #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
 mod tables;
 
-use std::{ops::RangeInclusive, time::Duration};
+use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
 pub use async_trait::async_trait;
 pub use guarded::{Guard, GuardedGroup, GuardedOutcome, Requirement};
@@ -111,6 +111,44 @@ pub trait Backend: Send + Sync + 'static {
         Ok(None)
     }
 
+    /// As [`entries`](Self::entries), but the last `limit`, last first. Unless you replace it, it reads the whole range.
+    async fn entries_backwards(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        let mut last = VecDeque::new();
+        let keep = |key, value| {
+            last.push_front((key, value));
+            last.truncate(limit);
+            Ok(())
+        };
+        for_each_entry(self, space, keys, keep).await?;
+        Ok(last.into())
+    }
+
+    /// The value of each of these entries, in their order. None may be read at an earlier moment than the first.
+    async fn entry_values(&self, space: &str, keys: &[String]) -> Result<Vec<Option<String>>> {
+        let mut values = Vec::with_capacity(keys.len());
+        for key in keys {
+            let entry = self.entries(space, key.as_str()..=key.as_str(), 1).await?.pop();
+            values.push(entry.map(|(_, value)| value));
+        }
+        Ok(values)
+    }
+
+    /// How many entries of `space` have a key in `keys`.
+    async fn count_entries(&self, space: &str, keys: RangeInclusive<&str>) -> Result<u64> {
+        let mut count = 0;
+        let add_one = |_, _| {
+            count += 1;
+            Ok(())
+        };
+        for_each_entry(self, space, keys, add_one).await?;
+        Ok(count)
+    }
+
     /// Whether the store should try [`append_guarded`](Self::append_guarded) before a transaction. That pays where
     /// each request is a round trip.
     fn prefers_guarded_appends(&self) -> bool {
@@ -170,6 +208,14 @@ pub trait Transaction: Send {
 
     /// Sets an entry, or removes it.
     async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()>;
+
+    /// As [`set_entry`](Self::set_entry), for several keys and their values. No key is there twice.
+    async fn set_entries(&mut self, space: &str, entries: &[(String, Option<String>)]) -> Result<()> {
+        for (key, value) in entries {
+            self.set_entry(space, key, value.as_deref()).await?;
+        }
+        Ok(())
+    }
 
     /// Replaces the text that every [`Reading`] carries.
     async fn set_settings(&mut self, settings: &str) -> Result<()>;
@@ -259,6 +305,26 @@ pub struct SqlOutput {
     pub rows: Vec<Vec<Value>>,
     /// How many rows were inserted, updated or deleted.
     pub changed: u64,
+}
+
+/// Shows `visit` the key and value of each entry in a range, in order. It reads a page at a time.
+pub(crate) async fn for_each_entry(
+    backend: &(impl Backend + ?Sized),
+    space: &str,
+    keys: RangeInclusive<&str>,
+    mut visit: impl FnMut(String, String) -> Result<()>,
+) -> Result<()> {
+    const PAGE: usize = 256;
+    let (first, last) = keys.into_inner();
+    let mut from = first.to_owned();
+    loop {
+        let page = backend.entries(space, from.as_str()..=last, PAGE).await?;
+        // Keys hold no NUL, so this is the least key after the last one.
+        let next = page.last().filter(|_| page.len() == PAGE).map(|(key, _)| format!("{key}\u{1}"));
+        page.into_iter().try_for_each(|(key, value)| visit(key, value))?;
+        let Some(next) = next.filter(|next| next.as_str() <= last) else { return Ok(()) };
+        from = next;
+    }
 }
 
 fn no_sql() -> Error {

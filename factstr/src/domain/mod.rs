@@ -14,12 +14,15 @@ pub(crate) mod snapshot;
 pub(crate) mod stand_ins;
 #[allow(missing_docs, reason = "some items are `pub` only so that the macros' output can reach them")]
 pub(crate) mod state;
+#[allow(missing_docs, reason = "some items are `pub` only so that the macros' output can reach them")]
+pub(crate) mod view;
 
 pub use command::{
     Command,
     error::{CommandError, WrongVersion},
     executed::Executed,
     options::CommandOptions,
+    timer::HasTimers,
     unit_of_work::UnitOfWork,
 };
 pub use event::{Event, Events, Recorded};
@@ -31,3 +34,7 @@ pub use snapshot::{
     report::SavedSnapshot,
 };
 pub use state::{State, id::AsId};
+pub use view::{
+    HasView, ViewKey,
+    sort_key::{AsKey, SortKey},
+};

@@ -50,7 +50,12 @@ impl<'a> Node<'a> {
     }
 }
 
-impl Scalar<'_> {
+impl<'a> Scalar<'a> {
+    /// `None` if the text is not a JSON scalar.
+    pub(crate) fn parse(text: &'a str) -> Option<Self> {
+        if let Ok(Node::Scalar(scalar)) = Node::parse(text) { Some(scalar) } else { None }
+    }
+
     pub(super) fn into_owned(self) -> Scalar<'static> {
         match self {
             Self::Null => Scalar::Null,

@@ -26,6 +26,7 @@ mod wellformed;
 pub use event_view::EventView;
 pub use field_path::FieldPath;
 pub(crate) use index::Index;
+pub(crate) use json::Scalar;
 pub(crate) use key_index::KeyIndex;
 pub(crate) use matcher::{IndexLookup, KeyForms, Matcher};
 pub use metadata::Metadata;

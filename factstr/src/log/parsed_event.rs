@@ -11,6 +11,9 @@ use super::{
 };
 use crate::error::{Error, ErrorKind, Result};
 
+/// The number of a path, and the JSON text of a value at its end.
+type NumberedValue<'a> = (usize, &'a str);
+
 /// An event whose payload is parsed at most once, however many matchers look at it.
 pub(crate) struct ParsedEvent<'a> {
     pub(super) view: EventView<'a>,
@@ -71,6 +74,57 @@ impl<'a> ParsedEvent<'a> {
             Node::Scalar(Scalar::Null) => Ok(true),
             _ if step.form == Form::List => Ok(false),
             single => self.collect_scalars(&single, rest, scalars),
+        }
+    }
+
+    /// Each way to take one scalar other than null from the end of each path, as JSON texts in the order of the paths. These
+    /// are exactly the values whose [predicates](super::predicates::for_values) match the event.
+    pub(crate) fn combinations_at(&self, paths: &[Vec<Step<'_>>]) -> Result<Vec<Vec<&'a str>>> {
+        let mut numbered: Vec<_> = paths.iter().map(Vec::as_slice).zip(0..).collect();
+        numbered.sort_unstable();
+        let in_order = |mut values: Vec<NumberedValue<'a>>| {
+            values.sort_unstable();
+            values.into_iter().map(|(_, text)| text).collect()
+        };
+        Ok(self.combine(self.root()?, &numbered, 0)?.into_iter().map(in_order).collect())
+    }
+
+    /// The combinations within the `object` that is `depth` steps along each of the sorted paths.
+    fn combine(
+        &self,
+        object: &Node<'a>,
+        paths: &[(&[Step<'_>], usize)],
+        depth: usize,
+    ) -> Result<Vec<Vec<NumberedValue<'a>>>> {
+        let mut combined: Option<Vec<Vec<NumberedValue<'a>>>> = None;
+        for group in paths.chunk_by(|(one, _), (next, _)| one[depth].name == next[depth].name) {
+            let (path, number) = group[0];
+            let mut own = Vec::new();
+            for item in self.items_at(object, path[depth])? {
+                if path.len() > depth + 1 {
+                    own.extend(self.combine(&self.open(item)?, group, depth + 1)?);
+                } else if !item.get().starts_with(['{', '[', 'n']) {
+                    own.push(vec![(number, item.get())]);
+                }
+            }
+            combined = Some(match combined {
+                None => own,
+                Some(starts) => starts
+                    .iter()
+                    .flat_map(|start| own.iter().map(move |end| [start.as_slice(), end].concat()))
+                    .collect(),
+            });
+        }
+        Ok(combined.unwrap_or_default())
+    }
+
+    /// The value of a field, or its items, as far as it has the form that the step allows.
+    fn items_at(&self, object: &Node<'a>, step: Step<'_>) -> Result<Vec<&'a RawValue>> {
+        let Some(member) = object.member(step.name) else { return Ok(Vec::new()) };
+        match (member.get().starts_with('['), step.form) {
+            (true, Form::Single) | (false, Form::List) => Ok(Vec::new()),
+            (true, _) => serde_json::from_str(member.get()).map_err(|error| self.not_json(error)),
+            (false, _) => Ok(vec![member]),
         }
     }
 

@@ -7,6 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{blame, transactions::Purpose, tx::Tx};
 use crate::{
     Store,
+    backend::for_each_entry,
     error::{Error, ErrorKind, Result},
 };
 
@@ -27,16 +28,39 @@ impl Space {
     }
 
     pub(crate) async fn text(self, store: &Store, key: &str) -> Result<Option<String>> {
-        Ok(self.page(store, key..=key, 1).await?.pop().map(|(_, value)| value))
+        Ok(self.page(store, key..=key, false, 1).await?.pop().map(|(_, value)| value))
     }
 
-    async fn page(
+    /// The first entries in a range, or with `backwards` the last ones, last first.
+    pub(crate) async fn page(
         self,
         store: &Store,
         keys: RangeInclusive<&str>,
+        backwards: bool,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        blame::store_call(async { store.core().backend()?.entries(self.0, keys, limit).await }).await
+        blame::store_call(async {
+            let backend = store.core().backend()?;
+            match backwards {
+                true => backend.entries_backwards(self.0, keys, limit).await,
+                false => backend.entries(self.0, keys, limit).await,
+            }
+        })
+        .await
+    }
+
+    /// The text of each of these entries. None was read before the first.
+    pub(crate) async fn texts(self, store: &Store, keys: &[String]) -> Result<Vec<Option<String>>> {
+        let texts =
+            blame::store_call(async { store.core().backend()?.entry_values(self.0, keys).await }).await?;
+        if texts.len() != keys.len() {
+            return Err(ErrorKind::Storage.error("the backend did not return one value for each key"));
+        }
+        Ok(texts)
+    }
+
+    pub(crate) async fn count(self, store: &Store, keys: RangeInclusive<&str>) -> Result<u64> {
+        blame::store_call(async { store.core().backend()?.count_entries(self.0, keys).await }).await
     }
 
     pub(crate) async fn get<T: DeserializeOwned>(self, store: &Store, key: &str) -> Result<Option<T>> {
@@ -60,18 +84,12 @@ impl Space {
         store: &Store,
         first: &str,
         last: &str,
-        mut visit: impl FnMut(String, String) -> Result<()>,
+        visit: impl FnMut(String, String) -> Result<()>,
     ) -> Result<()> {
-        const PAGE: usize = 256;
-        let mut from = first.to_owned();
-        loop {
-            let page = self.page(store, from.as_str()..=last, PAGE).await?;
-            // Keys hold no NUL, so this is the least key after the last one.
-            let next = page.last().filter(|_| page.len() == PAGE).map(|(key, _)| format!("{key}\u{1}"));
-            page.into_iter().try_for_each(|(key, text)| visit(key, text))?;
-            let Some(next) = next.filter(|next| next.as_str() <= last) else { return Ok(()) };
-            from = next;
-        }
+        blame::store_call(async {
+            for_each_entry(store.core().backend()?, self.0, first..=last, visit).await
+        })
+        .await
     }
 
     pub(crate) async fn list<T: DeserializeOwned>(

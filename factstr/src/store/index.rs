@@ -99,7 +99,7 @@ impl Store {
 
     /// The processes of format 1, which a store that is not migrated may have, would stop at any other index than on a field.
     fn can_have(&self, index: &Index) -> bool {
-        index.as_field().is_some() || !self.core().backend.needs_migration()
+        index.as_field().is_some() || !self.needs_migration()
     }
 
     /// Declares those of the indexes that the store can have, and finishes all but a short backfill in the background.

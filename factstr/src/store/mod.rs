@@ -126,6 +126,11 @@ impl Store {
         (self.core().config.clock)()
     }
 
+    /// Whether the store still has format 1, so that processes of the first release may be using it.
+    pub(crate) fn needs_migration(&self) -> bool {
+        self.core().backend.needs_migration()
+    }
+
     pub(crate) fn core(&self) -> &Arc<Core> {
         &self.layer().core
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use super::{checkpoint::polled::PolledCheckpoints, delivery::handle::RunningNames};
+use super::{checkpoint::polled::PolledCheckpoints, copy::KnownCopies, delivery::handle::RunningNames};
 
 /// This layer's share of the builder's settings. The builder's methods describe them.
 #[derive(Default)]
@@ -17,6 +17,7 @@ pub(crate) struct SubscriptionLayer {
     pub(crate) config: SubscriptionConfig,
     pub(super) running: RunningNames,
     pub(super) polled: PolledCheckpoints,
+    pub(super) copies: KnownCopies,
     /// Signals that this process has moved a checkpoint, so that those who wait for one need not wait for their next poll.
     pub(super) checkpoint_moved: watch::Sender<()>,
 }
@@ -27,6 +28,7 @@ impl SubscriptionLayer {
             config,
             running: RunningNames::default(),
             polled: PolledCheckpoints::default(),
+            copies: KnownCopies::default(),
             checkpoint_moved: watch::Sender::new(()),
         }
     }

@@ -1,6 +1,7 @@
 //! Everything that reads the log as it grows.
 
 mod checkpoint;
+mod copy;
 mod delivery;
 mod failure;
 #[allow(missing_docs, reason = "`pub` only for the macros' output")]
@@ -12,6 +13,8 @@ mod ownership;
 pub(crate) mod reactor;
 mod read_model;
 mod stream;
+mod timers;
+mod view;
 
 pub use checkpoint::SubscriberKind;
 pub use delivery::handle::Subscription;
@@ -27,4 +30,11 @@ pub use read_model::{ReadModel, ReadModelOptions};
 pub use stream::{
     raw::Unsubscribe,
     watch::{Change, Changes, Watch},
+};
+pub use timers::{TimerOptions, Timers};
+pub use view::{
+    View, ViewOptions, ViewRow,
+    copies::{StoredState, ViewCopy, Views},
+    page::{Page, PageCursor},
+    search::Search,
 };

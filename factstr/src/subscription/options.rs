@@ -44,4 +44,6 @@ pub(super) struct NamedSubscriber {
     pub(super) failures: FailurePolicy,
     /// Takes the name at once, from a live owner too.
     pub(super) takes_over_at_once: bool,
+    /// In a backlog, it is given about this many events at once, instead of one page of them.
+    pub(super) backlog_events: usize,
 }

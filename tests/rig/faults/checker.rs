@@ -6,6 +6,7 @@ use factstr::EventRecord;
 
 use super::{
     ACCOUNTS, OPENING_CENTS,
+    receipts::{self, Receipt},
     rewards::{self, Rewarded},
 };
 use crate::ledger::Posted;
@@ -16,7 +17,7 @@ pub struct Evidence {
     pub records: Vec<String>,
     pub log: Vec<EventRecord>,
     pub journal: Vec<String>,
-    /// What each read model holds.
+    /// What each read model holds, and the view.
     pub tables: Vec<Vec<(String, i64, u64)>>,
 }
 
@@ -31,6 +32,8 @@ pub struct Tally {
     pub stored: usize,
     /// Commands that the reactor has executed.
     pub rewards: usize,
+    /// Events that the timer has written.
+    pub receipts: usize,
     /// Processes that closed their store while it was in use.
     pub closes: usize,
 }
@@ -67,7 +70,7 @@ pub fn check(evidence: &Evidence) -> Result<Tally, String> {
         accounts.into_iter().map(|(account, (cents, version))| (account, cents, version)).collect();
     for table in &evidence.tables {
         require(*table == replayed, || {
-            format!("a read model holds {table:?}, but a replay gives {replayed:?}")
+            format!("a read model or the view holds {table:?}, but a replay gives {replayed:?}")
         })?;
     }
     let with_sql: BTreeSet<&str> = stored.keys().copied().filter(|id| id.ends_with("+sql")).collect();
@@ -75,7 +78,36 @@ pub fn check(evidence: &Evidence) -> Result<Tally, String> {
         && with_sql == evidence.journal.iter().map(String::as_str).collect();
     require(in_step, || "the user's SQL and its events did not commit together".to_owned())?;
     tally.rewards = check_rewards(&evidence.log)?;
+    tally.receipts = check_receipts(&evidence.log)?;
     Ok(tally)
+}
+
+/// Each posting must be followed by one receipt, which is not early and was decided on all before it. Returns their number.
+fn check_receipts(log: &[EventRecord]) -> Result<usize, String> {
+    let mut postings = HashMap::<String, u64>::new();
+    let mut waiting_since = HashMap::new();
+    let mut count = 0;
+    for record in log {
+        let number = record.sequence_number;
+        let payload = record.payload.as_str();
+        if record.event_type == "posted" {
+            let Posted { account, .. } = serde_json::from_str(payload).map_err(|error| error.to_string())?;
+            *postings.entry(account.clone()).or_default() += 1;
+            waiting_since.entry(account).or_insert(record.occurred_at);
+        } else if record.event_type == "receipt" {
+            let receipt: Receipt = serde_json::from_str(payload).map_err(|error| error.to_string())?;
+            let since =
+                waiting_since.remove(&receipt.account).ok_or(format!("receipt {number} was not due"))?;
+            require(record.occurred_at.duration_since(since) >= receipts::DELAY, || {
+                format!("receipt {number} is early")
+            })?;
+            require(postings[&receipt.account] == receipt.postings, || {
+                format!("receipt {number} is out of date")
+            })?;
+            count += 1;
+        }
+    }
+    require(waiting_since.is_empty(), || "a receipt is missing".to_owned()).map(|()| count)
 }
 
 /// Each posting that earns rewards must have led to exactly one for each member. Returns their number.

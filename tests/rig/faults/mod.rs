@@ -1,10 +1,11 @@
-//! Writers, read models and reactors in processes of their own, under kills, closes, crashes, failovers and a
+//! Writers, read models, reactors, views and timers in processes of their own, under kills, closes, crashes, failovers and a
 //! failing pooler.
 //!
 //! The seed fixes the faults and the transfers. How they interleave is up to the machine.
 
 pub mod checker;
 mod cluster;
+pub mod receipts;
 pub mod rewards;
 pub mod writer;
 
@@ -142,6 +143,7 @@ pub fn model_options() -> ReadModelOptions {
 
 /// Lets every subscriber finish, collects what the store holds, and closes it.
 pub async fn evidence(store: Store, records: Vec<String>) -> Result<Evidence, BoxError> {
+    let view = receipts::finish(&store).await?;
     store.start_reactor(rewards::Rewards::default(), rewards::options()).await?.caught_up().await?;
     store.start_read_model(ledger::Balances, ReadModelOptions::new()).await?.caught_up().await?;
     store.start_read_model(ledger::InlineBalances, ReadModelOptions::new().inline(true)).await?;
@@ -149,7 +151,11 @@ pub async fn evidence(store: Store, records: Vec<String>) -> Result<Evidence, Bo
         records,
         log: store.query(&factstr::EventQuery::all()).await?.event_records,
         journal: store.query_sql("SELECT transfer FROM journal", ()).await?,
-        tables: vec![ledger::table(&store, "balances").await, ledger::table(&store, "inline_balances").await],
+        tables: vec![
+            ledger::table(&store, "balances").await,
+            ledger::table(&store, "inline_balances").await,
+            view,
+        ],
     };
     let inspection = store.verify().await?;
     store.close().await;
@@ -170,9 +176,13 @@ pub async fn work(job: &str, store: &Store, seed: u64) {
     if job == "fault-writer" {
         return writer::run(store, seed, &|line| println!("{line}")).await;
     }
-    // A fault can keep either from starting, or end it. Another process then takes this one's place.
+    // A fault can keep any of these from starting, or end it. Another process then takes this one's place.
     let model = async { store.start_read_model(ledger::Balances, model_options()).await?.ended().await };
     let reactor =
         async { store.start_reactor(rewards::Rewards::default(), rewards::options()).await?.ended().await };
-    _ = tokio::try_join!(model, reactor);
+    let view =
+        async { store.view::<receipts::Statement>().start(receipts::view_options()).await?.ended().await };
+    let timers =
+        async { store.timers::<receipts::Statement>().start(receipts::timer_options()).await?.ended().await };
+    _ = tokio::try_join!(model, reactor, view, timers);
 }

@@ -1,6 +1,7 @@
 //! The reactors and shorthands that these tests share.
 
 mod commands;
+mod concurrency;
 mod dead_letters;
 mod delivery;
 mod ownership;

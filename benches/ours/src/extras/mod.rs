@@ -7,6 +7,8 @@ mod read_model;
 mod scale;
 mod small_state;
 mod snapshots;
+mod timers;
+mod views;
 
 use std::process::{Child, Command, Stdio};
 
@@ -21,6 +23,9 @@ pub async fn run(name: &str, store: &str) -> Result<()> {
         "scale" => scale::run(store).await,
         "small-state" => small_state::run(store).await,
         "snapshots" => snapshots::run(store).await,
+        "timers" => timers::run(store).await,
+        "view" => views::run(store).await,
+        "view-scale" => views::run_at_scale(store).await,
         _ => Err(format!("there is no measurement {name:?}").into()),
     }
 }
@@ -33,6 +38,7 @@ pub async fn child(name: &str, arguments: &[&str]) -> Result<()> {
     };
     match (name, arguments) {
         ("replay", [at]) => scale::child(&place(at)).await,
+        ("view", [at]) => views::child(&place(at)).await,
         ("writer", [at, number]) => processes::child(&place(at), number.parse()?).await,
         _ => Err(format!("there is no child {name:?} with these arguments").into()),
     }

@@ -28,11 +28,16 @@ pub async fn run(store: &str) -> Result<()> {
     Ok(())
 }
 
-/// Replays the log, and prints the most memory that this process has held. It needs Linux.
+/// Replays the log, and prints the most memory that this process has held.
 pub async fn child(place: &Place) -> Result<()> {
     Bank::open(place).await?.replay().await?;
+    println!("{}", peak_megabytes()?);
+    Ok(())
+}
+
+/// It needs Linux.
+pub fn peak_megabytes() -> Result<f64> {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    println!("{}", peak.ok_or("no peak in /proc/self/status")?.trim().parse::<f64>()? * 1024.0 / 1e6);
-    Ok(())
+    Ok(peak.ok_or("no peak in /proc/self/status")?.trim().parse::<f64>()? * 1024.0 / 1e6)
 }

@@ -13,14 +13,26 @@ pub(super) fn render(catalog: &Catalog) -> String {
     let events: Vec<&str> = all.map(current).collect::<BTreeSet<_>>().into_iter().collect();
     let node = |name| format!("e{}", events.partition_point(|event| *event < current(name)));
 
+    let numbered = catalog.components().iter().zip(0..);
+    let aggregates: HashMap<&str, usize> = numbered
+        .filter(|(each, _)| each.kind() == ComponentKind::Aggregate)
+        .map(|(each, number)| (each.name(), number))
+        .collect();
+
     let mut lines: Vec<String> =
         events.iter().map(|name| format!("{}([\"{}\"])", node(*name), label(name))).collect();
     for (number, component) in catalog.components().iter().enumerate() {
         let name = label(component.name());
         lines.push(match component.kind() {
             ComponentKind::Command => format!("c{number}[/\"{name}\"/]"),
+            ComponentKind::Timer => format!("c{number}{{{{\"{name} (timer)\"}}}}"),
+            ComponentKind::View => format!("c{number}[(\"{name} (view)\")]"),
             kind => format!("c{number}[\"{name} ({kind})\"]"),
         });
+        if component.kind() == ComponentKind::Timer {
+            let states = component.decides_on().filter_map(|name| aggregates.get(name));
+            lines.extend(states.map(|state| format!("c{state} -.-> c{number}")));
+        }
         lines.extend(component.emits().map(|event| format!("c{number} --> {}", node(event))));
         lines.extend(component.reads().map(|event| format!("{} --> c{number}", node(event))));
     }

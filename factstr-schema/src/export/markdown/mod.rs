@@ -8,7 +8,7 @@ use super::model::{Declaration, Model, Type};
 use super::{NOTICE, distinct, joined};
 use crate::schema::formats::IntegerFormat;
 use crate::shape::{Length, Range};
-use crate::{Catalog, Component, EventSchema};
+use crate::{Catalog, Component, ComponentKind, EventSchema};
 
 pub(super) fn render(catalog: &Catalog, model: &Model<'_>) -> String {
     let mut blocks =
@@ -55,7 +55,12 @@ impl<'a> Users<'a> {
     fn of(&self, event: &EventSchema) -> Vec<String> {
         let places: BTreeSet<_> =
             event.stored_names().filter_map(|name| self.places_by_event.get(name)).flatten().collect();
-        places.into_iter().map(|&place| self.components[place].name().to_owned()).collect()
+        // A view has the name of its state, which is listed already.
+        let components = places.into_iter().map(|&place| &self.components[place]);
+        components
+            .filter(|each| each.kind() != ComponentKind::View)
+            .map(|each| each.name().to_owned())
+            .collect()
     }
 }
 
@@ -94,8 +99,10 @@ fn component(component: &Component) -> [String; 3] {
         (component.is_last_event_only(), "only its last event counts"),
         (component.denies_unknown_events(), "no other event may have its id"),
     ];
+    let keys: Vec<String> = component.keys().map(|key| format!("({key})")).collect();
     let facts = facts([
         ("Ids", component.ids().collect()),
+        ("Found by", keys.iter().map(String::as_str).collect()),
         ("Rules", rules.into_iter().filter_map(|(applies, rule)| applies.then_some(rule)).collect()),
         ("Input", input),
         ("Decides on", component.decides_on().collect()),

@@ -111,8 +111,29 @@ impl Backend for BatchBackend {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        let entries = read::entries(&*self.storage, space, keys, limit).await?;
+        let entries = read::entries(&*self.storage, space, keys, false, limit).await?;
         Ok(entries.into_iter().map(|entry| (entry.key, entry.value)).collect())
+    }
+
+    async fn entries_backwards(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        let entries = read::entries(&*self.storage, space, keys, true, limit).await?;
+        Ok(entries.into_iter().map(|entry| (entry.key, entry.value)).collect())
+    }
+
+    async fn entry_values(&self, space: &str, keys: &[String]) -> Result<Vec<Option<String>>> {
+        let mut values = Vec::with_capacity(keys.len());
+        let (first, others) = keys.split_at(keys.len().min(1));
+        for keys in [first, others] {
+            let requests = keys.iter().map(|key| self.entries(space, key.as_str()..=key.as_str(), 1));
+            let pages = read::concurrently(requests.collect()).await?;
+            values.extend(pages.into_iter().map(|mut page| page.pop().map(|(_, value)| value)));
+        }
+        Ok(values)
     }
 
     async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {

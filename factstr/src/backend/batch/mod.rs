@@ -57,11 +57,13 @@ pub trait BatchStorage: Send + Sync + 'static {
         limit: usize,
     ) -> Result<Vec<IndexRow>>;
 
-    /// Up to `limit` entries of `space` whose key is in `keys`, as key and value, in the byte order of the keys.
+    /// The first `limit` entries of `space` whose key is in `keys`, as key and value, in the byte order of the keys; or with
+    /// `backwards` the last `limit`, last first.
     async fn entries(
         &self,
         space: &str,
         keys: RangeInclusive<&str>,
+        backwards: bool,
         limit: usize,
     ) -> Result<Vec<(String, String)>>;
 

@@ -71,7 +71,7 @@ pub(super) async fn join(storage: &dyn BatchStorage, stored: &str) -> Result<Opt
     let Some((name, count)) = name_and_count(stored) else { return Ok(None) };
     let first = key(name, 0);
     let last = key(name, count - 1);
-    let parts = storage.entries(SPACE, first.as_str()..=last.as_str(), count).await?;
+    let parts = storage.entries(SPACE, first.as_str()..=last.as_str(), false, count).await?;
     Ok((parts.len() == count).then(|| parts.into_iter().map(|(_, part)| part).collect()))
 }
 

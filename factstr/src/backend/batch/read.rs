@@ -196,6 +196,7 @@ pub(super) async fn entries(
     storage: &dyn BatchStorage,
     space: &str,
     keys: RangeInclusive<&str>,
+    backwards: bool,
     limit: usize,
 ) -> Result<Vec<Entry>> {
     if keys.is_empty() || limit == 0 {
@@ -204,7 +205,7 @@ pub(super) async fn entries(
     let mut incomplete = None;
     'again: loop {
         let mut entries = Vec::new();
-        for (key, stored) in storage.entries(space, keys.clone(), limit).await? {
+        for (key, stored) in storage.entries(space, keys.clone(), backwards, limit).await? {
             match parts::join(storage, &stored).await? {
                 Some(value) => entries.push(Entry { key, stored, value }),
                 None if incomplete.as_ref() == Some(&stored) => {

@@ -72,8 +72,9 @@ impl BufferedTransaction {
 
     /// The stored texts of these entries as they are now.
     async fn stored_texts(&self, keys: Vec<&EntryKey>) -> Result<Vec<Option<String>>> {
-        let requests =
-            keys.into_iter().map(|(space, key)| self.storage.entries(space, key.as_str()..=key.as_str(), 1));
+        let requests = keys
+            .into_iter()
+            .map(|(space, key)| self.storage.entries(space, key.as_str()..=key.as_str(), false, 1));
         let pages = read::concurrently(requests.collect()).await?;
         Ok(pages.into_iter().map(|mut page| page.pop().map(|(_, text)| text)).collect())
     }
@@ -178,7 +179,7 @@ impl Transaction for BufferedTransaction {
         if let Some(value) = self.entries_written.get(&entry_key) {
             return Ok(value.clone());
         }
-        let entry = read::entries(&*self.storage, space, key..=key, 1).await?.pop();
+        let entry = read::entries(&*self.storage, space, key..=key, false, 1).await?.pop();
         let (stored, value) = entry.map(|entry| (entry.stored, entry.value)).unzip();
         // If a second read differs, the first is out of date, and the commit will be refused.
         self.entries_read.entry(entry_key).or_insert(stored);

@@ -1,6 +1,6 @@
 //! The store's own statements. Each sends whole columns as binary arrays, and takes one round trip.
 
-use std::{borrow::Cow, ops::RangeInclusive, time::Duration};
+use std::{borrow::Cow, time::Duration};
 
 use tokio_postgres::{Row, types::Type};
 use uuid::Uuid;
@@ -198,30 +198,6 @@ impl Calls {
     pub(super) async fn has_runs(&self, session: &mut Session) -> Result<bool> {
         let is_migrated = format!("SELECT FROM {}.factstr_store WHERE format > 1", self.schema);
         Ok(self.abilities.format == Format::Present || !session.query(&is_migrated, &[]).await?.is_empty())
-    }
-
-    pub(super) async fn entries(
-        &self,
-        session: &mut Session,
-        space: &str,
-        keys: &RangeInclusive<&str>,
-        limit: usize,
-    ) -> Result<Vec<(String, String)>> {
-        let sql = format!(
-            "SELECT key, value FROM {}.factstr_entries WHERE space = $1 AND key BETWEEN $2 AND $3 ORDER BY key LIMIT $4",
-            self.schema
-        );
-        let parameters: [Parameter<'_>; 4] = [
-            (&space, Type::TEXT),
-            (keys.start(), Type::TEXT),
-            (keys.end(), Type::TEXT),
-            (&signed(limit), Type::INT8),
-        ];
-        let rows = session.query(&sql, &parameters).await?;
-        rows.iter()
-            .map(|row| Ok((row.try_get(0)?, row.try_get(1)?)))
-            .collect::<Result<_, _>>()
-            .map_err(failure)
     }
 
     pub(super) async fn index_rows(

@@ -6,6 +6,7 @@ mod cancel;
 mod connection;
 mod connector;
 mod definitions;
+mod entries;
 mod failure;
 mod load;
 mod notify;
@@ -29,6 +30,7 @@ use calls::Calls;
 use connection::Session;
 use connector::Connector;
 pub use definitions::{migration_sql, setup_sql};
+use entries::EntryRange;
 use notify::Notifier;
 use pool::{Pool, PoolUse};
 use serde_json::Value;
@@ -143,9 +145,35 @@ impl Backend for PostgresBackend {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        let texts = [space, keys.start(), keys.end()].map(str::to_owned);
-        self.reading(texts, move |calls, mut session, [space, first, last]| async move {
-            calls.entries(&mut session, &space, &(first.as_str()..=last.as_str()), limit).await
+        self.reading(EntryRange::new(space, keys), move |calls, mut session, range| async move {
+            calls.entries(&mut session, &range, false, limit).await
+        })
+        .await
+    }
+
+    async fn entries_backwards(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        self.reading(EntryRange::new(space, keys), move |calls, mut session, range| async move {
+            calls.entries(&mut session, &range, true, limit).await
+        })
+        .await
+    }
+
+    async fn entry_values(&self, space: &str, keys: &[String]) -> Result<Vec<Option<String>>> {
+        let input = (space.to_owned(), Arc::<[String]>::from(keys));
+        self.reading(input, |calls, mut session, (space, keys)| async move {
+            calls.entry_values(&mut session, &space, &keys).await
+        })
+        .await
+    }
+
+    async fn count_entries(&self, space: &str, keys: RangeInclusive<&str>) -> Result<u64> {
+        self.reading(EntryRange::new(space, keys), |calls, mut session, range| async move {
+            calls.count_entries(&mut session, &range).await
         })
         .await
     }

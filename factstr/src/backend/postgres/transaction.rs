@@ -7,6 +7,7 @@ use super::{
     Parameter,
     calls::{Calls, column},
     connection::Session,
+    entries::EntryRange,
     failure::{self, Activity},
     tables::TableList,
     user_sql::UserStatements,
@@ -119,7 +120,8 @@ impl Transaction for OpenTransaction {
         let lock: [Parameter<'_>; 3] =
             [(&subject, Type::INT4), (&wait_ms, Type::INT4), (&calls.stall_ms, Type::INT4)];
         self.execute("SELECT {}.factstr_lock($1, $2, $3)", &lock).await?;
-        Ok(calls.entries(&mut self.session, space, &(key..=key), 1).await?.pop().map(|(_, value)| value))
+        let only = EntryRange::new(space, key..=key);
+        Ok(calls.entries(&mut self.session, &only, false, 1).await?.pop().map(|(_, value)| value))
     }
 
     async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()> {
@@ -131,6 +133,10 @@ impl Transaction for OpenTransaction {
             None => "DELETE FROM {}.factstr_entries WHERE space = $1 AND key = $2",
         };
         self.execute(sql, &parameters).await
+    }
+
+    async fn set_entries(&mut self, space: &str, entries: &[(String, Option<String>)]) -> Result<()> {
+        self.calls.set_entries(&mut self.session, space, entries).await
     }
 
     async fn set_settings(&mut self, settings: &str) -> Result<()> {

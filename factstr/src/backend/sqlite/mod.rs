@@ -111,7 +111,27 @@ impl SqliteBackend {
         })
         .await
     }
+
+    async fn entries_by(
+        &self,
+        sql: &'static str,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        let [space, first, last] = [space, keys.start(), keys.end()].map(str::to_owned);
+        self.with_reader(move |connection| {
+            read::rows(connection, sql, params![space, first, last, signed(limit)], |row| {
+                Ok((row.get(0)?, row.get(1)?))
+            })
+        })
+        .await
+    }
 }
+
+const ENTRIES: &str =
+    "SELECT key, value FROM factstr_entries WHERE space = ? AND key BETWEEN ? AND ? ORDER BY key LIMIT ?";
+const ENTRIES_BACKWARDS: &str = "SELECT key, value FROM factstr_entries WHERE space = ? AND key BETWEEN ? AND ? ORDER BY key DESC LIMIT ?";
 
 /// Connections open later, perhaps after the working directory has changed. An absolute path is also never taken
 /// for a `file:` URI.
@@ -145,14 +165,38 @@ impl Backend for SqliteBackend {
         keys: RangeInclusive<&str>,
         limit: usize,
     ) -> Result<Vec<(String, String)>> {
-        let [space, first, last] = [space, keys.start(), keys.end()].map(str::to_owned);
-        let sql = "SELECT key, value FROM factstr_entries WHERE space = ? AND key BETWEEN ? AND ? ORDER BY key LIMIT ?";
+        self.entries_by(ENTRIES, space, keys, limit).await
+    }
+
+    async fn entries_backwards(
+        &self,
+        space: &str,
+        keys: RangeInclusive<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, String)>> {
+        self.entries_by(ENTRIES_BACKWARDS, space, keys, limit).await
+    }
+
+    async fn entry_values(&self, space: &str, keys: &[String]) -> Result<Vec<Option<String>>> {
+        let space = space.to_owned();
+        let keys = keys.to_vec();
         self.with_reader(move |connection| {
-            read::rows(connection, sql, params![space, first, last, signed(limit)], |row| {
-                Ok((row.get(0)?, row.get(1)?))
-            })
+            // One transaction spares each statement the locks of its own.
+            connection::run(connection, "BEGIN")?;
+            let values = read::entry_values(connection, &space, &keys).map_err(failure)?;
+            connection::run(connection, "COMMIT")?;
+            Ok(values)
         })
         .await
+    }
+
+    async fn count_entries(&self, space: &str, keys: RangeInclusive<&str>) -> Result<u64> {
+        let texts = [space, keys.start(), keys.end()].map(str::to_owned);
+        let sql = "SELECT count(*) FROM factstr_entries WHERE space = ? AND key BETWEEN ? AND ?";
+        let counts = self.with_reader(move |connection| {
+            read::rows(connection, sql, texts.each_ref(), |row| row.get::<_, i64>(0))
+        });
+        Ok(counts.await?.pop().unwrap_or(0) as u64)
     }
 
     async fn index_rows(&self, after: IndexRow, limit: usize) -> Result<Vec<IndexRow>> {

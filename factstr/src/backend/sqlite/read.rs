@@ -1,4 +1,4 @@
-use rusqlite::{Connection, Params, Row, params};
+use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 use uuid::Uuid;
 
 use super::failure;
@@ -166,6 +166,16 @@ fn record(row: &Row<'_>) -> rusqlite::Result<Result<EventRecord>> {
         })
     };
     Ok(columns().map_err(|cause| unreadable(sequence_number, cause)).and_then(Columns::into_record))
+}
+
+pub(super) fn entry_values(
+    connection: &Connection,
+    space: &str,
+    keys: &[impl AsRef<str>],
+) -> rusqlite::Result<Vec<Option<String>>> {
+    let mut statement =
+        connection.prepare_cached("SELECT value FROM factstr_entries WHERE space = ? AND key = ?")?;
+    keys.iter().map(|key| statement.query_row([space, key.as_ref()], |row| row.get(0)).optional()).collect()
 }
 
 pub(super) fn rows<T>(

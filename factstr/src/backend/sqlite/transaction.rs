@@ -30,6 +30,9 @@ const ROWS_PER_STATEMENT: usize = 32;
 static INSERT_ROWS: LazyLock<String> =
     LazyLock::new(|| INSERT_ROW.to_owned() + &", (?, ?)".repeat(ROWS_PER_STATEMENT - 1));
 
+const SET_ENTRY: &str = "INSERT INTO factstr_entries (space, key, value) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET value = excluded.value";
+const REMOVE_ENTRY: &str = "DELETE FROM factstr_entries WHERE space = ? AND key = ?";
+
 /// A `BEGIN IMMEDIATE` transaction. Its methods block the thread of the store's writer.
 pub(super) struct Immediate {
     connection: Pooled,
@@ -78,6 +81,23 @@ impl Immediate {
             .map_err(failure)
     }
 
+    fn write_entries<'a>(
+        &self,
+        space: &str,
+        entries: impl IntoIterator<Item = (&'a str, Option<&'a str>)>,
+    ) -> Result<()> {
+        let mut set = self.connection()?.prepare_cached(SET_ENTRY).map_err(failure)?;
+        let mut remove = self.connection()?.prepare_cached(REMOVE_ENTRY).map_err(failure)?;
+        for (key, value) in entries {
+            match value {
+                Some(value) => set.execute([space, key, value]),
+                None => remove.execute([space, key]),
+            }
+            .map_err(failure)?;
+        }
+        Ok(())
+    }
+
     fn for_each_row(&self, sql: &str, rows: &[IndexRow]) -> Result<()> {
         let mut statement = self.connection()?.prepare_cached(sql).map_err(failure)?;
         rows.iter()
@@ -122,18 +142,15 @@ impl Transaction for Immediate {
     }
 
     async fn entry(&mut self, space: &str, key: &str) -> Result<Option<String>> {
-        let sql = "SELECT value FROM factstr_entries WHERE space = ? AND key = ?";
-        Ok(read::rows(self.connection()?, sql, [space, key], |row| row.get(0))?.pop())
+        Ok(read::entry_values(self.connection()?, space, &[key]).map_err(failure)?.pop().flatten())
     }
 
     async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()> {
-        match value {
-            Some(value) => self.execute(
-                "INSERT INTO factstr_entries (space, key, value) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET value = excluded.value",
-                [space, key, value],
-            ),
-            None => self.execute("DELETE FROM factstr_entries WHERE space = ? AND key = ?", [space, key]),
-        }
+        self.write_entries(space, [(key, value)])
+    }
+
+    async fn set_entries(&mut self, space: &str, entries: &[(String, Option<String>)]) -> Result<()> {
+        self.write_entries(space, entries.iter().map(|(key, value)| (key.as_str(), value.as_deref())))
     }
 
     async fn set_settings(&mut self, settings: &str) -> Result<()> {

@@ -8,7 +8,7 @@ use tracing::Instrument;
 use super::{
     arguments::{Context, StateArguments},
     basis::Basis,
-    needed::NeededStates,
+    needed::{KnownStates, NeededStates},
     queue::QueuePlace,
     repeat,
 };
@@ -324,6 +324,7 @@ impl<C: Command> Execution<'_, C> {
             let own = key_index.matches(append.records(), &state.matcher)?;
             state.fold(own.into_iter().map(|index| &append.records()[index]))?;
         }
+        self.command.check_outcome(KnownStates(&folded))?;
         Ok(Some(Change { append: append.with_timeouts_from(called_at), folded }))
     }
 

@@ -11,6 +11,7 @@ pub(crate) mod options;
 pub(crate) mod queue;
 pub(crate) mod repeat;
 pub(crate) mod services;
+pub(crate) mod timer;
 pub(crate) mod unit_of_work;
 mod unit_runs;
 
@@ -45,6 +46,12 @@ pub trait Command: Sized + Send + Sync + 'static {
         &self,
         context: &Context<'_>,
     ) -> impl Future<Output = Result<Result<Vec<NewEvent>, Self::Error>>> + Send;
+
+    /// Sees the states with the new events folded in. An error keeps those from being committed.
+    #[doc(hidden)]
+    fn check_outcome(&self, _states: KnownStates<'_>) -> Result<()> {
+        Ok(())
+    }
 
     #[doc(hidden)]
     fn describe(domain: &mut Domain);

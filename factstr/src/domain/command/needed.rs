@@ -28,12 +28,19 @@ pub struct NeededStates {
 
 /// The states of the rounds so far.
 #[derive(Clone, Copy)]
-pub struct KnownStates<'a>(&'a [CachedState]);
+pub struct KnownStates<'a>(pub(super) &'a [CachedState]);
 
 impl NeededStates {
     pub fn own<S: State>(&mut self, id: &impl AsId<S::Id>) -> Result<()> {
         self.has_aggregate = true;
         self.one::<S>(id)
+    }
+
+    /// As [`own`](Self::own), for an id that is JSON already.
+    pub fn own_by_json<S: State>(&mut self, id: &Payload) {
+        self.has_aggregate = true;
+        self.ids.push(StateId { state_type: S::TYPE, id: id.clone() });
+        self.end_parameter();
     }
 
     pub fn one<S: State>(&mut self, id: &impl AsId<S::Id>) -> Result<()> {

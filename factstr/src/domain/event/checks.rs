@@ -2,6 +2,7 @@
 //! Each gives the text of a compile error, or nothing.
 
 use super::event_type::{EventType, IdField, Shape};
+use crate::domain::view::ViewType;
 
 /// Text put together at compile time.
 pub struct Message {
@@ -12,18 +13,19 @@ pub struct Message {
 impl Message {
     const fn of(parts: &[&str]) -> Option<Self> {
         let mut message = Self { bytes: [0; 1024], length: 0 };
-        let mut index = 0;
-        while index < parts.len() {
-            let part = parts[index].as_bytes();
-            if let Some((room, _)) =
-                message.bytes.split_at_mut(message.length).1.split_at_mut_checked(part.len())
-            {
-                room.copy_from_slice(part);
-                message.length += part.len();
-            }
-            index += 1;
-        }
+        message.extend(parts);
         Some(message)
+    }
+
+    /// A part that does not fit is left out.
+    const fn extend(&mut self, mut parts: &[&str]) {
+        while let [part, rest @ ..] = parts {
+            if let Some((room, _)) = self.bytes.split_at_mut(self.length).1.split_at_mut_checked(part.len()) {
+                room.copy_from_slice(part.as_bytes());
+                self.length += part.len();
+            }
+            parts = rest;
+        }
     }
 
     pub const fn as_str(&self) -> &str {
@@ -294,4 +296,21 @@ pub const fn in_order(event: &EventType) -> Option<Message> {
         ]),
         _ => None,
     }
+}
+
+/// The number of the view's key with this name.
+#[allow(clippy::result_large_err, reason = "it only runs at compile time")]
+pub const fn find_key(view: &ViewType, name: &str) -> Result<usize, Message> {
+    let mut message = Message { bytes: [0; 1024], length: 0 };
+    message.extend(&["this view has no key `", name, "`; add it to the attribute with `view(by = ...)`"]);
+    let mut number = 0;
+    while number < view.keys.len() {
+        let declared = view.keys[number].name;
+        if same(declared, name) {
+            return Ok(number);
+        }
+        message.extend(&[if number == 0 { ", or use `" } else { " or `" }, declared, "`"]);
+        number += 1;
+    }
+    Err(message)
 }

@@ -1,4 +1,4 @@
-//! Whether a load would find an event by the ids in its payload.
+//! The ids in an event's payload, and whether a load would find it by them.
 
 use std::collections::HashSet;
 
@@ -6,7 +6,7 @@ use super::event_type::{EventType, IdPath, field_path};
 use crate::{
     EventRecord, FieldPath, Payload,
     error::{ErrorKind, Result},
-    log::{ParsedEvent, predicates::Form},
+    log::{ParsedEvent, Scalar, predicates::Form},
 };
 
 /// Fails if an `#[id]` field holds something that no state can be loaded by, such as a struct.
@@ -63,4 +63,20 @@ pub(crate) fn misspelt(
         }
     }
     Ok(None)
+}
+
+/// Each id that the record carries, with its kind. It is `None` if the record's version is unknown, or its ids are unreadable.
+pub(crate) fn all_in<'a>(
+    event: &EventType,
+    record: &'a EventRecord,
+) -> Option<Vec<(&'static str, Scalar<'a>)>> {
+    let version = event.chain().find(|link| link.version == record.schema_version)?;
+    let parsed = ParsedEvent::new(record);
+    let mut ids = Vec::new();
+    for field in version.ids {
+        for path in field.paths().into_iter().map(as_loads_look) {
+            ids.extend(parsed.scalars_at(&path).ok()??.into_iter().map(|value| (field.kind, value)));
+        }
+    }
+    Some(ids)
 }

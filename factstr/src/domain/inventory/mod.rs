@@ -13,6 +13,7 @@ use super::{
         registry::Registry,
     },
     state::state_type::StateType,
+    view::ViewType,
 };
 use crate::{
     Command, Event, State,
@@ -21,7 +22,7 @@ use crate::{
 
 /// Lists a domain's aggregates, projections, commands, reactors and read models as a [`Domain`].
 ///
-/// An aggregate brings its commands, and everything brings the events that it reads or emits. Name a free
+/// A state brings its commands, its timers and its view, and everything brings the events that it reads or emits. Name a free
 /// command by its type, and name an event only if nothing else uses it.
 ///
 /// ```
@@ -69,7 +70,7 @@ impl<E: Event> Part<[(); 0]> for E {
 impl<S: State> Part<[(); 1]> for S {
     fn add_to(domain: &mut Domain) {
         domain.add_state(S::TYPE);
-        (S::TYPE.add_commands)(domain);
+        (S::TYPE.add_members)(domain);
     }
 }
 
@@ -135,16 +136,28 @@ pub(crate) fn component(kind: ComponentKind, name: &str, doc: &str) -> Component
         .fold(Component::new(kind, name), Component::with_description)
 }
 
+pub fn add_view(domain: &mut Domain, view: &ViewType) {
+    let state = view.states.state_type;
+    let described = state
+        .id_kinds
+        .iter()
+        .copied()
+        .fold(Component::new(ComponentKind::View, state.name), Component::with_id);
+    domain
+        .add_reader(view.keys.iter().map(|key| key.name).fold(described, Component::with_key), state.events);
+}
+
+/// Adds a command, or a timer, which is a command that the store runs.
 pub fn add_command(
     domain: &mut Domain,
+    kind: ComponentKind,
     name: &str,
     doc: &str,
     schema: Option<Value>,
     states: &[Option<&StateType>],
     emits: Shape,
 ) {
-    let mut command =
-        schema.into_iter().fold(component(ComponentKind::Command, name, doc), Component::with_schema);
+    let mut command = schema.into_iter().fold(component(kind, name, doc), Component::with_schema);
     for state in states.iter().flatten() {
         command = command.with_decides_on(state.name);
         domain.add_state(state);

@@ -21,7 +21,7 @@ pub(in crate::domain) struct IndexedStates(RwLock<HashSet<TypeId>>);
 
 impl Store {
     /// Checks the state's events against the other types that this store has seen, and indexes their id fields.
-    pub(in crate::domain) async fn register_state_type(&self, state_type: &'static StateType) -> Result<()> {
+    pub(crate) async fn register_state_type(&self, state_type: &'static StateType) -> Result<()> {
         let indexed = &self.domain().indexed_states.0;
         if indexed.read().contains(&(state_type.type_id)()) {
             return Ok(());

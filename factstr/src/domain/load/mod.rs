@@ -120,7 +120,7 @@ impl Store {
         Box::pin(async move { Ok(Loaded::of(&self.state_as_of(id?, moment).await?)) })
     }
 
-    pub(super) async fn state_as_of(&self, id: StateId, moment: AsOf) -> Result<CachedState> {
+    pub(crate) async fn state_as_of(&self, id: StateId, moment: AsOf) -> Result<CachedState> {
         let mut state = self.empty_state(id).await?;
         match moment {
             AsOf::SequenceNumber(last) => {

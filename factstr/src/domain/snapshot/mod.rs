@@ -32,7 +32,7 @@ use crate::{
 pub(crate) const SNAPSHOTS: Space = Space("snapshot");
 
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be kept in snapshots",
+    message = "`{Self}` cannot be stored, as snapshots, views and timers need",
     label = "add `#[derive(PartialEq, Serialize, Deserialize, JsonSchema)]` to `{Self}`"
 )]
 pub trait Snapshottable {
@@ -84,7 +84,7 @@ struct Body {
 pub(super) struct Fingerprints(Mutex<HashMap<TypeId, u64>>);
 
 /// Changes with everything that the macros can see to bear on the folded state.
-fn fingerprint(state_type: &StateType, snapshots: &Snapshots) -> Result<u64> {
+pub(crate) fn fingerprint(state_type: &StateType, snapshots: &Snapshots) -> Result<u64> {
     let default = (snapshots.encode)(&*(state_type.empty)())?.to_value()?;
     let kinds = (!state_type.id_kinds.is_empty()).then(|| state_type.id_kinds.join(", "));
     let mut parts = vec![

@@ -6,10 +6,10 @@ use super::state_type::{AnyId, AnyState, FoldPayload, StateId};
 use crate::{
     Cursor, EventRecord,
     backend::Scan,
-    error::{Blame, ErrorKind, Result},
+    error::{ErrorKind, Result},
     log::{EventView, Matcher, ParsedEvent},
     store::{
-        Condition, blame,
+        Condition,
         paged_read::{Page, PagedRead},
         user_code,
     },
@@ -124,20 +124,9 @@ impl CachedState {
         apply: impl FnOnce(&mut dyn AnyState, Option<&AnyId>) -> Result<()>,
     ) -> Result<()> {
         if self.is_own(event)? {
-            let state_type = self.id.state_type;
-            let value = &mut self.value;
-            let applied = user_code::call("its `#[apply]` method", || {
-                if state_type.is_last_event_only {
-                    *value = (state_type.empty)();
-                } else if Arc::get_mut(value).is_none() {
-                    *value = value.duplicate();
-                }
-                Arc::get_mut(value).map_or(Ok(()), |value| apply(value, self.typed_id.as_deref()))
-            });
-            let name = state_type.name;
-            applied.map_err(|panic| {
-                panic.context(format_args!("{name:?} cannot apply event {:?}", event.event_type))
-            })??;
+            self.id
+                .state_type
+                .apply(&mut self.value, event, |value| apply(value, self.typed_id.as_deref()))?;
             self.version += 1;
         }
         self.context_version = Some(event.sequence_number);
@@ -150,17 +139,7 @@ impl CachedState {
     /// may mean something else in another, so this checks the fields of the event's own version.
     pub(crate) fn is_own(&self, event: EventView<'_>) -> Result<bool> {
         let StateId { state_type, id } = &self.id;
-        if state_type.denies_unknown_events && !state_type.events.has_name(event.event_type) {
-            let error = ErrorKind::Decode.error(format_args!(
-                "{} has the id of a state {:?}, which has `deny_unknown_events` and no `#[apply]` method for it",
-                event.label(),
-                state_type.name
-            ));
-            // Newer code may know the event, so a subscriber must not give up on it.
-            let error = error.with_blame(Blame::UnknownVersion);
-            blame::note(&error);
-            return Err(error);
-        }
+        state_type.check_allowed(event)?;
         match state_type.id_layout().further_check(event) {
             Some(filter_for) => Matcher::new(&[filter_for(&state_type.id_parts(id)?)])?
                 .matches(&ParsedEvent::from_view(event)),

@@ -6,8 +6,9 @@ use super::state_type::StateType;
 use crate::{
     EventFilter, EventQuery, Payload,
     domain::event::event_type::{EventType, IdPath, field_path},
+    error::Result,
     log::{
-        EventView, Index,
+        EventView, Index, ParsedEvent,
         predicates::{self, Form, Step},
     },
 };
@@ -21,16 +22,18 @@ pub struct IdLayout {
     names_by_places: BTreeMap<BTreeSet<Place>, BTreeSet<&'static str>>,
     /// Where events of any other type are looked for. It is empty unless the state denies unknown events.
     places_in_any_event: BTreeSet<Place>,
-    /// The versions of events in which the query also looks at other places than their own.
-    ambiguous_versions: Vec<AmbiguousVersion>,
+    versions: Vec<EventVersion>,
     indexes: BTreeSet<Index>,
 }
 
-/// A field that holds the id in one version or type of event may mean something else in this one.
-struct AmbiguousVersion {
+/// One version of one of the state's events.
+struct EventVersion {
     newest: &'static EventType,
     version: u32,
     own_places: BTreeSet<Place>,
+    /// The query also looks at other places. A field that holds the id in another version or type of event may mean
+    /// something else in this one.
+    is_ambiguous: bool,
 }
 
 impl IdLayout {
@@ -49,21 +52,21 @@ impl IdLayout {
         }
 
         let mut names_by_places = BTreeMap::<_, BTreeSet<_>>::new();
-        let mut ambiguous_versions = Vec::new();
+        let mut versions = Vec::new();
         for newest in events {
             let searched: BTreeSet<Place> = newest.chain().flat_map(own_places).collect();
             for link in newest.chain() {
                 let own_places = own_places(link);
-                if !searched.is_subset(&own_places) || !places_in_any_event.is_subset(&own_places) {
-                    ambiguous_versions.push(AmbiguousVersion { newest, version: link.version, own_places });
-                }
+                let is_ambiguous =
+                    !searched.is_subset(&own_places) || !places_in_any_event.is_subset(&own_places);
+                versions.push(EventVersion { newest, version: link.version, own_places, is_ambiguous });
             }
             names_by_places.entry(searched).or_default().extend(newest.names());
         }
         let index_on =
             |place: &Place| Index::on_separate_paths(place.iter().map(|path| field_path(path)).collect());
         let indexes = all_places.iter().map(index_on).collect();
-        Self { names_by_places, places_in_any_event, ambiguous_versions, indexes }
+        Self { names_by_places, places_in_any_event, versions, indexes }
     }
 
     /// The indexes that the query needs.
@@ -84,11 +87,33 @@ impl IdLayout {
 
     /// If the query may have found the event by a field that is not its id, this gives the filter that tells for an id.
     pub(super) fn further_check(&self, event: EventView<'_>) -> Option<impl Fn(&[Payload]) -> EventFilter> {
-        let is_this = |ambiguous: &&AmbiguousVersion| {
-            ambiguous.version == event.schema_version && ambiguous.newest.has_name(event.event_type)
-        };
-        let places = &self.ambiguous_versions.iter().find(is_this)?.own_places;
+        let places = &self.version_of(event).filter(|version| version.is_ambiguous)?.own_places;
         Some(|id_parts: &[Payload]| EventFilter::all().with_payload_predicates(predicates(places, id_parts)))
+    }
+
+    fn version_of(&self, event: EventView<'_>) -> Option<&EventVersion> {
+        self.versions
+            .iter()
+            .find(|known| known.version == event.schema_version && known.newest.has_name(event.event_type))
+    }
+
+    /// The ids whose loads would take the event for their own, each as the JSON texts of its parts. One may come twice.
+    pub(super) fn ids_in<'a>(&self, event: EventView<'a>) -> Result<Vec<Vec<&'a str>>> {
+        let places: Vec<&Place> = match self.version_of(event) {
+            Some(known) => known.own_places.iter().collect(),
+            // The loads that find such an event fail on it.
+            None => {
+                let with_name =
+                    self.names_by_places.iter().filter(|(_, names)| names.contains(event.event_type));
+                with_name.flat_map(|(places, _)| places).chain(&self.places_in_any_event).collect()
+            }
+        };
+        let parsed = ParsedEvent::from_view(event);
+        let mut ids = Vec::new();
+        for place in places {
+            ids.append(&mut parsed.combinations_at(place)?);
+        }
+        Ok(ids)
     }
 }
 

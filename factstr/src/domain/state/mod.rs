@@ -5,6 +5,7 @@ pub(crate) mod id;
 pub(crate) mod id_layout;
 pub(crate) mod pending;
 pub(crate) mod state_type;
+pub(crate) mod stored;
 
 use std::{any::Any, sync::Arc};
 

@@ -11,8 +11,9 @@ use super::id_layout::IdLayout;
 use crate::{
     Domain, EventQuery, EventRecord, Payload,
     domain::event::event_type::Shape,
-    error::{ErrorKind, Result},
+    error::{Blame, ErrorKind, Result},
     log::EventView,
+    store::{blame, user_code},
 };
 
 /// What the macros know about a state, as constant data.
@@ -22,7 +23,7 @@ pub struct StateType {
     pub is_aggregate: bool,
     /// The kinds of the parts of the id that it is loaded by. Most ids have one, and a state without an id has none.
     pub id_kinds: &'static [&'static str],
-    /// Reads an id back for the `#[apply]` methods. It is `None` if none of them takes the id.
+    /// Reads an id back for the `#[apply]` methods. It is `None` if neither they nor a view or a timer need it.
     pub decode_id: Option<DecodeId>,
     pub id_layout: fn() -> &'static IdLayoutCell,
     pub events: Shape,
@@ -35,7 +36,8 @@ pub struct StateType {
     pub snapshots: Option<Snapshots>,
     pub type_id: fn() -> TypeId,
     pub empty: fn() -> Arc<dyn AnyState>,
-    pub add_commands: fn(&mut Domain),
+    /// Adds its commands, its timers and its view.
+    pub add_members: fn(&mut Domain),
 }
 
 /// A state whose type is only known at run time, so that one command can hold several kinds.
@@ -80,6 +82,15 @@ impl StateId {
     }
 }
 
+/// The JSON of the id that has these parts.
+pub(crate) fn id_from_parts(parts: &[&str]) -> Payload {
+    match parts {
+        [] => Payload::from_json_unchecked("null"),
+        [only] => Payload::from_json_unchecked(only),
+        _ => Payload::from_json_unchecked(&format!("[{}]", parts.join(","))),
+    }
+}
+
 impl StateType {
     pub(crate) fn id_layout(&self) -> &'static IdLayout {
         (self.id_layout)().get_or_init(|| IdLayout::of(self))
@@ -97,6 +108,52 @@ impl StateType {
                 .error(format_args!("an id of {:?} must serialise to a string or a number", self.name)));
         }
         Ok(parts)
+    }
+
+    /// The query for the events of all its ids.
+    pub(crate) fn query_for_all_ids(&self) -> EventQuery {
+        if self.denies_unknown_events { EventQuery::all() } else { self.events.query() }
+    }
+
+    /// The ids that one of those events belongs to, each as the JSON texts of its parts. One may come twice.
+    pub(crate) fn ids_in<'a>(&self, event: EventView<'a>) -> Result<Vec<Vec<&'a str>>> {
+        if self.id_kinds.is_empty() { Ok(vec![Vec::new()]) } else { self.id_layout().ids_in(event) }
+    }
+
+    /// Fails for an event that has a state's id, if the state denies it.
+    pub(crate) fn check_allowed(&self, event: EventView<'_>) -> Result<()> {
+        if !self.denies_unknown_events || self.events.has_name(event.event_type) {
+            return Ok(());
+        }
+        let error = ErrorKind::Decode.error(format_args!(
+            "{} has the id of a state {:?}, which has `deny_unknown_events` and no `#[apply]` method for it",
+            event.label(),
+            self.name
+        ));
+        // Newer code may know the event, so a subscriber must not give up on it.
+        let error = error.with_blame(Blame::UnknownVersion);
+        blame::note(&error);
+        Err(error)
+    }
+
+    /// Lets `apply` fold an event into a value, which is copied first if it is shared. After an error it must be dropped.
+    pub(crate) fn apply(
+        &self,
+        value: &mut Arc<dyn AnyState>,
+        event: EventView<'_>,
+        apply: impl FnOnce(&mut dyn AnyState) -> Result<()>,
+    ) -> Result<()> {
+        let applied = user_code::call("its `#[apply]` method", || {
+            if self.is_last_event_only {
+                *value = (self.empty)();
+            } else if Arc::get_mut(value).is_none() {
+                *value = value.duplicate();
+            }
+            Arc::get_mut(value).map_or(Ok(()), apply)
+        });
+        applied.map_err(|panic| {
+            panic.context(format_args!("{:?} cannot apply event {:?}", self.name, event.event_type))
+        })?
     }
 
     pub(crate) fn query(&self, id: &Payload) -> Result<EventQuery> {

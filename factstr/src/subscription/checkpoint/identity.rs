@@ -1,6 +1,6 @@
 //! Whether a subscriber's code may go on from the checkpoint that is stored under its name.
 
-use super::Checkpoint;
+use super::{Checkpoint, CopyLabel};
 use crate::{
     Cursor, EventQuery, SubscriberKind,
     error::{ErrorKind, Result},
@@ -13,6 +13,8 @@ pub(crate) struct Identity {
     pub(crate) kind: SubscriberKind,
     pub(crate) query: EventQuery,
     pub(crate) version: u32,
+    /// The label for a new copy of a view or of timers.
+    pub(crate) copy: Option<CopyLabel>,
 }
 
 impl Identity {
@@ -23,10 +25,13 @@ impl Identity {
         start: Cursor,
         head: Cursor,
     ) -> Result<Checkpoint> {
-        let mut checkpoint =
-            Checkpoint { version: self.version, ..Checkpoint::new(self.kind, Some(&self.query), start) };
-        let is_model = self.kind == SubscriberKind::ReadModel;
-        let Some(stored) = stored.filter(|stored| !is_model || stored.kind != SubscriberKind::Imported)
+        let mut checkpoint = Checkpoint {
+            version: self.version,
+            copy: self.copy.clone(),
+            ..Checkpoint::new(self.kind, Some(&self.query), start)
+        };
+        let takes_imported = !self.kind.is_built_from_log();
+        let Some(stored) = stored.filter(|stored| takes_imported || stored.kind != SubscriberKind::Imported)
         else {
             checkpoint.reset(start, head);
             return Ok(checkpoint);
@@ -55,6 +60,9 @@ impl Identity {
         checkpoint = Checkpoint { kind: self.kind, query, version: self.version, ..stored };
         // A process that does not know this field may have built the tables without clearing it.
         checkpoint.is_unbuilt &= checkpoint.needs_reset;
+        if let Some(copy) = &mut checkpoint.copy {
+            copy.is_removed = false;
+        }
         if raised {
             checkpoint.reset(Cursor::BEGINNING, head);
         }
@@ -64,6 +72,9 @@ impl Identity {
     /// Fails unless a running subscriber may go on from this checkpoint. Its name may have been removed and
     /// used again, or a restored backup may have brought back an older version with its tables.
     pub(crate) fn check(&self, stored: &Checkpoint) -> Result<()> {
+        if stored.copy.as_ref().is_some_and(|copy| copy.is_removed) {
+            return Err(super::unknown(&self.name));
+        }
         self.check_version(stored)?;
         let same_query = self.kind == SubscriberKind::Reactor
             || stored.query.as_ref().is_none_or(|query| query.filters() == self.query.filters());

@@ -29,6 +29,17 @@ pub enum SubscriberKind {
     ReadModel,
     /// A cursor from another library, which the first subscriber with its name takes over.
     Imported,
+    /// One copy of a [`View`](crate::View).
+    View,
+    /// The [`Timers`](crate::Timers) of one aggregate, with the copy of its states that says when they are due.
+    Timers,
+}
+
+impl SubscriberKind {
+    /// Whether it keeps data that counts each event once, and so can only start over from the beginning.
+    pub(crate) fn is_built_from_log(self) -> bool {
+        matches!(self, Self::ReadModel | Self::View | Self::Timers)
+    }
 }
 
 impl fmt::Display for SubscriberKind {
@@ -38,6 +49,8 @@ impl fmt::Display for SubscriberKind {
             Self::Reactor => "reactor",
             Self::ReadModel => "read_model",
             Self::Imported => "imported",
+            Self::View => "view",
+            Self::Timers => "timers",
         })
     }
 }
@@ -50,7 +63,7 @@ pub(crate) struct Checkpoint {
     /// A read model's version.
     pub(crate) version: u32,
     pub(crate) cursor: Cursor,
-    /// A read model's tables must be reset before anything is applied.
+    /// A read model's tables, or the rows of a copy, must be reset before anything is applied.
     pub(crate) needs_reset: bool,
     /// Where the log ended when the rebuild began, until the cursor gets there.
     pub(crate) rebuilding_until: Option<u64>,
@@ -73,9 +86,28 @@ pub(crate) struct Checkpoint {
     /// The tables that its last `#[reset]` changed, if other stores could reach them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) tables: Vec<String>,
+    /// Only a view and timers have this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) copy: Option<CopyLabel>,
     /// The fields of a later release, which every renewal of a lease would erase if they were not carried.
     #[serde(flatten)]
     unknown: serde_json::Map<String, serde_json::Value>,
+}
+
+/// Says what a copy of every id's state holds.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct CopyLabel {
+    /// The name of the aggregate or projection.
+    pub(crate) state: String,
+    pub(crate) fingerprint: String,
+    /// The names of a view's keys, or of the timers.
+    pub(crate) keys: Vec<String>,
+    pub(crate) created_at: Timestamp,
+    /// A random number other than 0, which changes whenever the rows have been cleared.
+    pub(crate) build: u64,
+    /// Its rows are being removed, and the checkpoint will follow.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_removed: bool,
 }
 
 /// The lease only decides when another process may take over. Safety comes from the fence, not from clocks.
@@ -110,6 +142,7 @@ impl Checkpoint {
             passed_unread: None,
             is_unbuilt: kind == SubscriberKind::ReadModel,
             tables: Vec::new(),
+            copy: None,
             unknown: serde_json::Map::new(),
         }
     }
@@ -119,7 +152,13 @@ impl Checkpoint {
     }
 
     pub(crate) fn has_reached(&self, sequence_number: u64) -> bool {
-        !self.needs_reset && self.cursor.sequence_number() >= sequence_number
+        let is_usable = if self.copy.is_some() { self.is_built() } else { !self.needs_reset };
+        is_usable && self.cursor.sequence_number() >= sequence_number
+    }
+
+    /// Whether it has got to where the log ended when its last build began.
+    pub(crate) fn is_built(&self) -> bool {
+        !self.needs_reset && self.rebuilding_until.is_none()
     }
 
     pub(crate) fn advance(&mut self, cursor: Cursor) {
@@ -161,7 +200,7 @@ impl Checkpoint {
         self.advance(Cursor::BEGINNING);
     }
 
-    /// Moves the cursor and fences off the owner. A read model starts over.
+    /// Moves the cursor and fences off the owner. One that is built from the log starts over.
     pub(crate) fn reset(&mut self, cursor: Cursor, head: Cursor) {
         self.cursor = cursor;
         self.owner = None;
@@ -169,7 +208,7 @@ impl Checkpoint {
         self.park_request = None;
         self.passed_unread = None;
         self.fence += 1;
-        if self.kind == SubscriberKind::ReadModel {
+        if self.kind.is_built_from_log() {
             self.needs_reset = true;
             self.rebuilding_until = Some(head.sequence_number());
         }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{CHECKPOINTS, Checkpoint};
 use crate::{
-    Store, SubscriberKind,
+    Store,
     error::{ErrorKind, Result},
     platform::{self, Instant},
     store::{
@@ -81,7 +81,7 @@ impl UnreadSkipper {
         // An owner that records no duration would take the move for the loss of its lease.
         let owner_allows = match seen.live_owner() {
             Some(owner) => owner.duration_ms.is_some(),
-            None => seen.kind == SubscriberKind::ReadModel,
+            None => seen.kind.is_built_from_log(),
         };
         let Some(query) = seen.query.as_ref().filter(|_| owner_allows && seen.has_reached(self.last_read))
         else {

@@ -1,5 +1,6 @@
-//! What streams, reactors and read models each supply to the loop that runs them.
+//! What each kind of named subscriber supplies to the loop that runs it.
 
+use futures_util::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -19,6 +20,11 @@ pub(crate) trait Consumer: Redeliver + 'static {
 
     /// Handles one or more of the leading records, unless it is halted first.
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), DeliveryError>;
+
+    /// Work that goes on beside the deliveries while the name is owned. It must end once `ended` is cancelled.
+    fn work_beside(&self, _lease: &Lease, _ended: CancellationToken) -> Option<BoxFuture<'static, ()>> {
+        None
+    }
 }
 
 pub(crate) enum DeliveryError {

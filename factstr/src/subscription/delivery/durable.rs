@@ -154,8 +154,19 @@ impl<C: Consumer> Runner<C> {
     }
 
     async fn own(&mut self, lease: &Lease) -> Result<(), Interruption> {
+        let ended = self.waiter.stop.child_token();
+        let beside = OptionFuture::from(self.consumer.work_beside(lease, ended.clone()));
+        let following = async {
+            let _ends_work_beside = ended.drop_guard();
+            self.follow(lease).await
+        };
+        join(following, beside).await.0
+    }
+
+    async fn follow(&mut self, lease: &Lease) -> Result<(), Interruption> {
         let store = self.store.clone();
-        let mut feed = Feed::new(self.matcher.clone(), lease.cursor());
+        let mut feed =
+            Feed::new(self.matcher.clone(), lease.cursor()).with_least_events(self.subscriber.backlog_events);
         let mut ahead = None;
         let mut looked_at: Option<Instant> = None;
         let mut may_have_more = true;

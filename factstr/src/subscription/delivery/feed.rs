@@ -19,6 +19,9 @@ use crate::{
     },
 };
 
+/// No further page is joined to a batch whose payloads have this size.
+const MOST_JOINED_BYTES: usize = 16 << 20;
+
 /// The matches of whole commits.
 pub(crate) struct EventBatch {
     pub(crate) records: Vec<EventRecord>,
@@ -41,11 +44,17 @@ pub(crate) struct Feed {
     cursor: Cursor,
     /// A pass towards the head that is under way, and the start of a commit that its last page cut.
     pass: Option<(PagedReads, Vec<EventRecord>)>,
+    /// Short of the head, pages are joined until a batch has this many events.
+    least_events: usize,
 }
 
 impl Feed {
     pub(crate) fn new(matcher: Arc<Matcher>, cursor: Cursor) -> Self {
-        Self { matcher, cursor, pass: None }
+        Self { matcher, cursor, pass: None, least_events: 0 }
+    }
+
+    pub(crate) fn with_least_events(self, least_events: usize) -> Self {
+        Self { least_events, ..self }
     }
 
     /// The next batch, which is only empty at the head. After an error it can be called again.
@@ -53,8 +62,11 @@ impl Feed {
         let begin =
             || (PagedReads::new(vec![PagedRead::from(self.matcher.clone(), self.cursor)]), Vec::new());
         let (mut reads, mut records) = self.pass.take().unwrap_or_else(begin);
+        let mut bytes = 0;
         loop {
-            records.extend(reads.next_page(source).await?.unwrap_or_default());
+            let page = reads.next_page(source).await?.unwrap_or_default();
+            bytes += page.iter().map(|record| record.payload.as_str().len()).sum::<usize>();
+            records.extend(page);
             if reads.is_done() {
                 self.cursor = reads.head();
                 return Ok(EventBatch { records, end: self.cursor, at_head: true });
@@ -64,7 +76,7 @@ impl Feed {
                 .filter(|last| last.sequence_number < last.commit_end)
                 .map(|last| last.commit_end);
             let whole = records.partition_point(|record| Some(record.commit_end) != open_commit);
-            if whole > 0 {
+            if whole > 0 && (whole >= self.least_events || bytes >= MOST_JOINED_BYTES) {
                 self.cursor = records[whole - 1].cursor();
                 self.pass = Some((reads, records.split_off(whole)));
                 return Ok(EventBatch { records, end: self.cursor, at_head: false });

@@ -21,7 +21,7 @@ tokio::task_local! {
     static RUNNING: Control;
 }
 
-/// A running stream, reactor or read model.
+/// A running stream, reactor, read model or view, or the running timers of an aggregate.
 ///
 /// It runs until it is [unsubscribed](Self::unsubscribe), fails for good, or the store is
 /// [closed](Store::close). Dropping the handle does not stop it.
@@ -48,6 +48,7 @@ struct Progress {
 }
 
 /// The subscriber's own end of a [`Subscription`].
+#[derive(Clone)]
 pub(crate) struct Reporter {
     pub(crate) stop: CancellationToken,
     progress: watch::Sender<Progress>,

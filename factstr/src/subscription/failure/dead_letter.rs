@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Cursor, EventRecord, Store, SubscriberKind, Timestamp, Uuid,
+    Cursor, EventRecord, Payload, Store, SubscriberKind, Timestamp, Uuid,
     backend::async_trait,
     error::{Blame, Error, ErrorKind, Result},
     log::keys,
@@ -14,7 +14,8 @@ use crate::{
 
 pub(crate) const DEAD_LETTERS: Space = Space("dead_letter");
 
-/// An event that a reactor or a read model could not handle, and has [parked](crate::OnFailure::Park).
+/// An event that a reactor or a read model could not handle, and has [parked](crate::OnFailure::Park); or a
+/// [timer](crate::Timers) that has used up its attempts. The event of a timer's letter is the last that its state had then.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DeadLetter {
@@ -34,6 +35,13 @@ pub struct DeadLetter {
     pub failed_at: Timestamp,
     /// Whether it is waiting for the subscriber to try it again.
     pub retry_requested: bool,
+    /// For timers, the id of the state, as JSON.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub state_id: Option<Payload>,
+    /// The name of the timer's method. A letter with an id and no timer says that the state could not apply the event, so
+    /// none of its timers can run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timer: Option<String>,
 }
 
 /// A digest keeps one name from being the prefix of another.
@@ -41,18 +49,23 @@ fn prefix(subscriber: &str) -> String {
     format!("{:016x}/", keys::digest([subscriber]))
 }
 
-pub(crate) fn key(subscriber: &str, sequence_number: u64) -> String {
+/// The key of an event's letter. Those of timers go on from it, since one event can set many.
+pub(crate) fn event_key(subscriber: &str, sequence_number: u64) -> String {
     format!("{}{sequence_number:020}", prefix(subscriber))
 }
 
 /// The keys of a subscriber's letters, damaged ones included.
 pub(crate) async fn keys_of(store: &Store, subscriber: &str) -> Result<Vec<String>> {
+    keys_with(store, &prefix(subscriber)).await
+}
+
+async fn keys_with(store: &Store, prefix: &str) -> Result<Vec<String>> {
     let mut found = Vec::new();
     let collect = |key, _| {
         found.push(key);
         Ok(())
     };
-    DEAD_LETTERS.for_each(store, &prefix(subscriber), collect).await.map(|()| found)
+    DEAD_LETTERS.for_each(store, prefix, collect).await.map(|()| found)
 }
 
 impl DeadLetter {
@@ -72,18 +85,31 @@ impl DeadLetter {
             attempts,
             failed_at: store.now(),
             retry_requested: false,
+            state_id: None,
+            timer: None,
+        }
+    }
+
+    pub(crate) fn key(&self) -> String {
+        let of_event = event_key(&self.subscriber, self.sequence_number);
+        match &self.state_id {
+            Some(id) => format!(
+                "{of_event}/{:016x}",
+                keys::digest([id.as_str(), self.timer.as_deref().unwrap_or("")])
+            ),
+            None => of_event,
         }
     }
 
     pub(crate) async fn save(self, tx: Tx) -> Result<()> {
-        DEAD_LETTERS.set(&tx, &key(&self.subscriber, self.sequence_number), &self).await
+        DEAD_LETTERS.set(&tx, &self.key(), &self).await
     }
 }
 
 #[async_trait]
 pub(crate) trait Redeliver: Send {
     /// Handles the event of a dead letter.
-    async fn redeliver(&mut self, record: &EventRecord) -> Result<()>;
+    async fn redeliver(&mut self, letter: &DeadLetter, record: &EventRecord) -> Result<()>;
 }
 
 /// Gives each letter that is marked for it one more try. If it is stopped, or the store fails, the rest stay requested.
@@ -129,16 +155,16 @@ async fn retry(
     }
     let record = store.find_records(&[letter.event_id]).await?.pop();
     let record = record.ok_or_else(|| Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
-    let again = match subscriber.redeliver(&record).await {
+    let again = match subscriber.redeliver(&letter, &record).await {
         Ok(()) => None,
         Err(error) if error.blame() == Blame::Outage => return Err(error),
-        Err(error) => Some(DeadLetter::new(
-            store,
-            &letter.subscriber,
-            &record,
-            &error,
-            letter.attempts.saturating_add(1),
-        )),
+        Err(error) => Some(DeadLetter {
+            error: error.to_string(),
+            attempts: letter.attempts.saturating_add(1),
+            failed_at: store.now(),
+            retry_requested: false,
+            ..letter
+        }),
     };
     let record_result = |tx| async move {
         let is_kept = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some();
@@ -151,7 +177,7 @@ async fn retry(
 }
 
 impl Store {
-    /// A reactor's or a read model's dead letters, oldest event first.
+    /// A subscriber's dead letters, oldest event first.
     pub async fn dead_letters(&self, subscriber: &str) -> Result<Vec<DeadLetter>> {
         Ok(DEAD_LETTERS
             .list(self, &prefix(subscriber))
@@ -167,7 +193,7 @@ impl Store {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::InvalidInput`] if the subscriber is a stream or is past the event, and [`ErrorKind::NotFound`] if
+    /// [`ErrorKind::InvalidInput`] if the subscriber is of another kind or is past the event, and [`ErrorKind::NotFound`] if
     /// there is no such subscriber or event.
     pub async fn park_event(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
         self.cursor_at(sequence_number).await?;
@@ -177,6 +203,9 @@ impl Store {
                 _ if checkpoint.cursor.sequence_number() >= sequence_number => "is already past that event",
                 SubscriberKind::Stream | SubscriberKind::Imported => {
                     "is a stream, which has no dead letters; reset it"
+                }
+                SubscriberKind::View | SubscriberKind::Timers => {
+                    "keeps states, which cannot leave out an event"
                 }
                 SubscriberKind::Reactor | SubscriberKind::ReadModel => {
                     checkpoint.park_request = Some(sequence_number);
@@ -190,32 +219,41 @@ impl Store {
     }
 
     /// Asks the subscriber, in whichever process runs it now or next, to try a dead letter again. The letter is
-    /// removed if the handler succeeds, and stays with the new error if not.
+    /// removed if the handler succeeds, and stays with the new error if not. If several timers have a letter for this event,
+    /// all are tried.
     pub async fn retry_dead_letter(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
         self.change_dead_letter(subscriber, sequence_number, true).await
     }
 
-    /// Forgets a dead letter. The event stays in the log.
+    /// Forgets an event's dead letters. The event stays in the log, and a timer stays idle until its state gives it another time.
     pub async fn discard_dead_letter(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
         self.change_dead_letter(subscriber, sequence_number, false).await
     }
 
     async fn change_dead_letter(&self, subscriber: &str, sequence_number: u64, retry: bool) -> Result<()> {
         let name = subscriber.to_owned();
-        let key = key(subscriber, sequence_number);
+        let keys = keys_with(self, &event_key(subscriber, sequence_number)).await?;
         self.transact(Purpose::Handler, move |tx| async move {
-            let missing = || {
-                ErrorKind::NotFound
-                    .error(format_args!("{name:?} has no dead letter for event {sequence_number}"))
-            };
-            let Some(letter) = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await? else {
-                // A wrong name is the likelier mistake, and has an error of its own.
-                return Checkpoint::lock(&tx, &name).await.and_then(|_| Err(missing()));
-            };
-            if !retry {
-                return DEAD_LETTERS.remove(&tx, &key).await;
+            let mut is_found = false;
+            for key in &keys {
+                let Some(letter) = DEAD_LETTERS.lock::<DeadLetter>(&tx, key).await? else { continue };
+                is_found = true;
+                match retry {
+                    true => {
+                        DEAD_LETTERS.set(&tx, key, &DeadLetter { retry_requested: true, ..letter }).await?
+                    }
+                    false => DEAD_LETTERS.remove(&tx, key).await?,
+                }
             }
-            DEAD_LETTERS.set(&tx, &key, &DeadLetter { retry_requested: true, ..letter }).await?;
+            if !is_found {
+                // A wrong name is the likelier mistake, and has an error of its own.
+                Checkpoint::lock(&tx, &name).await?;
+                return Err(ErrorKind::NotFound
+                    .error(format_args!("{name:?} has no dead letter for event {sequence_number}")));
+            }
+            if !retry {
+                return Ok(());
+            }
             let mut checkpoint = Checkpoint::lock(&tx, &name).await?;
             checkpoint.retry_requests += 1;
             CHECKPOINTS.set(&tx, &name, &checkpoint).await

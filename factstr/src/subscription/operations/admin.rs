@@ -6,6 +6,7 @@ use crate::{
     store::transactions::Purpose,
     subscription::{
         checkpoint::{self, CHECKPOINTS, Checkpoint},
+        copy::clearing,
         failure::dead_letter::{self, DEAD_LETTERS},
     },
 };
@@ -30,7 +31,7 @@ pub struct SubscriberStatus {
     pub last_error: Option<String>,
     /// A read model's version.
     pub read_model_version: Option<u32>,
-    /// While a read model is being built, the position at which it will be done.
+    /// While a read model, a view or the copy for timers is being built, the position at which it will be done.
     pub rebuilding_until: Option<u64>,
     pub(crate) cursor: Cursor,
 }
@@ -68,7 +69,7 @@ impl Store {
     }
 
     /// Moves a subscriber's checkpoint. If it is running, it goes on from there, and a reactor repeats its side
-    /// effects. A read model can only go to the beginning, which rebuilds it.
+    /// effects. A read model, a view or timers can only go to the beginning, which rebuilds them.
     pub async fn reset_subscriber(&self, name: &str, to: ResetTo) -> Result<()> {
         let head = self.head().await?;
         let cursor = match to {
@@ -77,9 +78,11 @@ impl Store {
             ResetTo::After(sequence_number) => self.cursor_at(sequence_number).await?,
         };
         Checkpoint::update(self, name, move |checkpoint| {
-            if checkpoint.kind == SubscriberKind::ReadModel && cursor != Cursor::BEGINNING {
-                return Err(ErrorKind::InvalidInput
-                    .error("a read model counts each event once, so it can only be reset to the beginning"));
+            if checkpoint.kind.is_built_from_log() && cursor != Cursor::BEGINNING {
+                let what = if checkpoint.copy.is_some() { "a copy of states" } else { "a read model" };
+                return Err(ErrorKind::InvalidInput.error(format_args!(
+                    "{what} counts each event once, so it can only be reset to the beginning"
+                )));
             }
             checkpoint.reset(cursor, head);
             Ok(())
@@ -88,10 +91,12 @@ impl Store {
     }
 
     /// Forgets a subscriber and its dead letters, which frees the name. One that is running ends with an error.
+    /// The states that a view or timers have stored are removed too.
     pub async fn remove_subscriber(&self, name: &str) -> Result<()> {
         checkpoint::check_name(name)?;
-        if CHECKPOINTS.text(self, name).await?.is_none() {
-            return Err(checkpoint::unknown(name));
+        let text = CHECKPOINTS.text(self, name).await?.ok_or_else(|| checkpoint::unknown(name))?;
+        if CHECKPOINTS.parse::<Checkpoint>(name, &text).is_ok_and(|stored| stored.copy.is_some()) {
+            return clearing::remove(self, name, |_| true).await.map(drop);
         }
         let key = name.to_owned();
         let letters = dead_letter::keys_of(self, name).await?;

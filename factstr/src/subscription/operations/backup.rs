@@ -6,10 +6,7 @@ use crate::{
     Cursor, DeadLetter, EventQuery, Store, SubscriberKind,
     error::Result,
     store::transactions::Purpose,
-    subscription::{
-        checkpoint::{self, CHECKPOINTS, Checkpoint},
-        failure::dead_letter::{self, DEAD_LETTERS},
-    },
+    subscription::checkpoint::{self, CHECKPOINTS, Checkpoint},
 };
 
 /// A subscriber's checkpoint and dead letters, in a form that `serde_json` can write and read.
@@ -43,11 +40,11 @@ impl SubscriberBackup {
 
 impl Store {
     /// The checkpoints of streams and reactors. Take them before reading the log, so that none lies past it.
-    /// Read models are left out: their tables do not travel with the log, so they are built again.
+    /// Read models, views and timers are left out: their data does not travel with the log, so they are built again.
     pub async fn back_up_subscribers(&self) -> Result<Vec<SubscriberBackup>> {
         let mut backups = Vec::new();
         for (name, Checkpoint { kind, query, cursor, .. }) in CHECKPOINTS.list(self, "").await? {
-            if kind != SubscriberKind::ReadModel {
+            if !kind.is_built_from_log() {
                 backups.push(SubscriberBackup {
                     dead_letters: self.dead_letters(&name).await?,
                     name,
@@ -72,7 +69,7 @@ impl Store {
             let mut checkpoint = Checkpoint::new(kind, query.as_ref(), cursor);
             for letter in &dead_letters {
                 checkpoint.retry_requests += u64::from(letter.retry_requested);
-                DEAD_LETTERS.set(&tx, &dead_letter::key(&name, letter.sequence_number), letter).await?;
+                DeadLetter { subscriber: name.clone(), ..letter.clone() }.save(tx.clone()).await?;
             }
             CHECKPOINTS.set(&tx, &name, &checkpoint).await.map(|()| true)
         })

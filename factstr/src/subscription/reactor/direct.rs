@@ -22,6 +22,8 @@ pub(crate) fn new<R: Reactor>(
         store: store.clone(),
         name: R::TYPE.name.to_owned(),
         batch_size: usize::MAX,
+        concurrency: 1,
+        done_early: Default::default(),
         timeout: store.subscriptions().config.handler_timeout,
         drain: Drain::new(store, store.closing()),
         command_log: Some(command_log),

@@ -1,5 +1,6 @@
 //! Reactors: handlers with side effects.
 
+mod batch;
 mod comparison;
 #[cfg(not(target_family = "wasm"))]
 pub(crate) mod direct;
@@ -7,13 +8,14 @@ mod id_origins;
 mod key_numbers;
 pub(crate) mod reaction;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use factstr_schema::ComponentKind;
+use parking_lot::Mutex;
 use reaction::CommandLog;
 
 use super::{
-    checkpoint::identity::Identity,
+    checkpoint::{Checkpoint, identity::Identity},
     delivery::{
         consumer::{Consumer, Delivery, DeliveryError},
         drain::Drain,
@@ -23,14 +25,14 @@ use super::{
     failure::{attempts::FailurePolicy, dead_letter::Redeliver},
     handler::HandlerType,
     options::NamedSubscriber,
-    ownership::lease,
+    ownership::lease::{self, Lease},
 };
 use crate::{
-    BoxError, Domain, EventRecord, OnFailure, Reaction, RetryPolicy, StartAt, Store, SubscriberKind,
-    Subscription,
+    BoxError, DeadLetter, Domain, EventRecord, OnFailure, Reaction, RetryPolicy, StartAt, Store,
+    SubscriberKind, Subscription,
     backend::async_trait,
     domain::inventory::{self, Part},
-    error::{Error, ErrorKind, Result},
+    error::{ErrorKind, Result},
     platform::Instant,
     store::user_code,
 };
@@ -82,6 +84,7 @@ pub struct ReactorOptions {
     on_failure: OnFailure,
     retry: RetryPolicy,
     batch_size: usize,
+    concurrency: usize,
     lease: Duration,
     handler_timeout: Option<Duration>,
 }
@@ -94,6 +97,7 @@ impl Default for ReactorOptions {
             on_failure: OnFailure::default(),
             retry: RetryPolicy::never(),
             batch_size: 100,
+            concurrency: 1,
             lease: lease::DEFAULT_DURATION,
             handler_timeout: None,
         }
@@ -132,6 +136,14 @@ impl ReactorOptions {
         Self { batch_size: events.max(1), ..self }
     }
 
+    /// How many events of a [batch](Self::batch_size) may be handled at once; one unless set. It helps handlers that wait.
+    ///
+    /// Events that share an id, in any of their `#[id]` fields, are still handled one after the other and in order. An event
+    /// without an id is handled alone. The checkpoint never passes an event that is not done.
+    pub fn concurrency(self, events: usize) -> Self {
+        Self { concurrency: events.max(1), ..self }
+    }
+
     /// How long after its owner falls silent another process takes over; 10 seconds unless set.
     pub fn lease_duration(self, duration: Duration) -> Self {
         Self { lease: duration, ..self }
@@ -149,6 +161,9 @@ struct Running<R> {
     store: Store,
     name: String,
     batch_size: usize,
+    concurrency: usize,
+    /// The events after the checkpoint that are done, while an earlier one is not.
+    done_early: Mutex<BTreeSet<u64>>,
     timeout: Option<Duration>,
     drain: Drain,
     command_log: Option<CommandLog>,
@@ -168,32 +183,16 @@ impl<R: Reactor> Running<R> {
             }
         }
     }
-
-    /// How many records were handled and the failure of the next, inside the hooks. If a hook fails, none counts.
-    async fn batch(
-        &self,
-        records: &[EventRecord],
-        is_halted: impl Fn(usize) -> bool,
-    ) -> Result<(usize, Option<Error>)> {
-        self.call("the before_batch hook", self.reactor.before_batch(records)).await?;
-        let mut handled = 0;
-        let mut failure = None;
-        while handled < records.len() && failure.is_none() && !is_halted(handled) {
-            let record = &records[handled];
-            match self.handle(record).await {
-                Ok(()) => handled += 1,
-                Err(error) => {
-                    failure = Some(error.context(format_args!("at event {}", record.sequence_number)))
-                }
-            }
-        }
-        self.call("the after_batch hook", self.reactor.after_batch(&records[..handled])).await?;
-        Ok((handled, failure))
-    }
 }
 
 #[async_trait]
 impl<R: Reactor> Consumer for Running<R> {
+    async fn prepare(&mut self, _: &Lease, _: &Checkpoint) -> Result<()> {
+        // The checkpoint may have been reset, so that they are to be handled again.
+        self.done_early.get_mut().clear();
+        Ok(())
+    }
+
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), DeliveryError> {
         let records = &delivery.records[..delivery.records.len().min(self.batch_size)];
         // A checkpoint renews the lease too, which handlers that never yield may keep the heartbeat from doing.
@@ -201,6 +200,8 @@ impl<R: Reactor> Consumer for Running<R> {
         let is_halted = |handled| {
             delivery.is_halted() || handled > 0 && started.elapsed() >= delivery.lease.renewal_interval()
         };
+        let position = delivery.lease.cursor().sequence_number();
+        self.done_early.get_mut().retain(|&done| done > position);
         let (handled, failure) = self.batch(records, is_halted).await?;
         delivery.finish(handled, failure).await
     }
@@ -208,7 +209,7 @@ impl<R: Reactor> Consumer for Running<R> {
 
 #[async_trait]
 impl<R: Reactor> Redeliver for Running<R> {
-    async fn redeliver(&mut self, record: &EventRecord) -> Result<()> {
+    async fn redeliver(&mut self, _: &DeadLetter, record: &EventRecord) -> Result<()> {
         // Code with other `#[on]` methods may have parked it, and `handle` passes over such an event.
         if !R::TYPE.events.includes(record) {
             return Err(ErrorKind::Definition.error(format_args!(
@@ -234,7 +235,16 @@ impl Store {
         options: ReactorOptions,
     ) -> Result<Subscription> {
         self.domain().registry.register(R::TYPE.events)?;
-        let ReactorOptions { name, start, on_failure, retry, batch_size, lease, handler_timeout } = options;
+        let ReactorOptions {
+            name,
+            start,
+            on_failure,
+            retry,
+            batch_size,
+            concurrency,
+            lease,
+            handler_timeout,
+        } = options;
         let retry = retry.or_backoff((Duration::from_millis(100), Duration::from_secs(30)));
         let name = name.unwrap_or_else(|| R::TYPE.name.to_owned());
         let identity = Identity {
@@ -242,6 +252,7 @@ impl Store {
             kind: SubscriberKind::Reactor,
             query: R::TYPE.events.query(),
             version: 0,
+            copy: None,
         };
         let subscriber = NamedSubscriber {
             identity,
@@ -249,12 +260,15 @@ impl Store {
             lease,
             failures: FailurePolicy { on_failure, retry },
             takes_over_at_once: false,
+            backlog_events: 0,
         };
         let running = |reporter: &Reporter| Running {
             reactor,
             store: self.clone(),
             name,
-            batch_size,
+            batch_size: batch_size.max(concurrency),
+            concurrency,
+            done_early: Mutex::default(),
             timeout: handler_timeout.or(self.subscriptions().config.handler_timeout),
             drain: Drain::new(self, &reporter.stop),
             command_log: None,

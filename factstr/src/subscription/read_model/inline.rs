@@ -205,7 +205,7 @@ impl<M: ReadModel> InlineRunner<M> {
 
 #[async_trait]
 impl<M: ReadModel> Redeliver for InlineRunner<M> {
-    async fn redeliver(&mut self, record: &EventRecord) -> Result<()> {
+    async fn redeliver(&mut self, _: &DeadLetter, record: &EventRecord) -> Result<()> {
         let model = self.model.clone();
         let core = self.store.core().clone();
         let record = record.clone();

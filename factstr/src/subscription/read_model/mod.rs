@@ -22,7 +22,8 @@ use super::{
     ownership::lease::{self, Lease},
 };
 use crate::{
-    BoxError, Domain, EventRecord, OnFailure, RetryPolicy, Sql, StartAt, Store, SubscriberKind, Subscription,
+    BoxError, DeadLetter, Domain, EventRecord, OnFailure, RetryPolicy, Sql, StartAt, Store, SubscriberKind,
+    Subscription,
     backend::async_trait,
     domain::inventory::{self, Part},
     error::{ErrorKind, Result},
@@ -202,7 +203,7 @@ impl<M: ReadModel> Consumer for Background<M> {
 
 #[async_trait]
 impl<M: ReadModel> Redeliver for Background<M> {
-    async fn redeliver(&mut self, record: &EventRecord) -> Result<()> {
+    async fn redeliver(&mut self, _: &DeadLetter, record: &EventRecord) -> Result<()> {
         let tables = self.tables.clone();
         let core = self.store.core().clone();
         let record = record.clone();
@@ -236,6 +237,7 @@ impl Store {
             kind: SubscriberKind::ReadModel,
             query: events.query(),
             version,
+            copy: None,
         };
         let retry = options.retry.or_backoff((Duration::from_millis(50), Duration::from_secs(5)));
         let failures = FailurePolicy { on_failure: options.on_failure, retry };
@@ -257,6 +259,7 @@ impl Store {
             lease: options.lease,
             failures,
             takes_over_at_once: false,
+            backlog_events: 0,
         };
         let background = |reporter: &Reporter| Background {
             store: self.clone(),

@@ -147,7 +147,7 @@ impl<M: ReadModel> Tables<M> {
 
     /// Applies a dead letter's event and removes the letter, so that the event counts once whoever else tries it.
     pub(super) async fn apply_letter(&self, core: &Core, tx: &Tx, record: &EventRecord) -> Result<()> {
-        let key = dead_letter::key(&self.identity.name, record.sequence_number);
+        let key = dead_letter::event_key(&self.identity.name, record.sequence_number);
         if DEAD_LETTERS.lock::<DeadLetter>(tx, &key).await?.is_none() {
             return Ok(());
         }

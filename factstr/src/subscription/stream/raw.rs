@@ -5,8 +5,8 @@ use std::{sync::Arc, time::Duration};
 use futures_util::stream;
 
 use crate::{
-    BoxError, Cursor, EventQuery, EventRecord, OnFailure, RecordStream, RetryPolicy, StartAt, Store,
-    SubscriberKind, Subscription,
+    BoxError, Cursor, DeadLetter, EventQuery, EventRecord, OnFailure, RecordStream, RetryPolicy, StartAt,
+    Store, SubscriberKind, Subscription,
     backend::async_trait,
     error::{ErrorKind, Result},
     platform::Instant,
@@ -94,7 +94,7 @@ where
 #[async_trait]
 impl<H: Send> Redeliver for Handler<H> {
     /// A stream parks nothing, so a letter under its name is not its own to handle.
-    async fn redeliver(&mut self, _: &EventRecord) -> Result<()> {
+    async fn redeliver(&mut self, _: &DeadLetter, _: &EventRecord) -> Result<()> {
         Err(ErrorKind::Definition.error("a stream does not retry dead letters"))
     }
 }
@@ -206,11 +206,13 @@ impl Store {
                 kind: SubscriberKind::Stream,
                 query: query.clone(),
                 version: 0,
+                copy: None,
             },
             start: StartAt::Beginning,
             lease: lease::DEFAULT_DURATION,
             failures: FailurePolicy { on_failure: OnFailure::Stop, retry: RetryPolicy::never() },
             takes_over_at_once: true,
+            backlog_events: 0,
         };
         let (subscription, head) =
             durable::start(self, subscriber, |reporter| Handler::new(self, reporter, handler)).await?;

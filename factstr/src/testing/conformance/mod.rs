@@ -9,7 +9,7 @@
 //! # }
 //! ```
 //!
-//! The checks cover exact records, every kind of scan, conditions, checkpoints and snapshots; races between writers and
+//! The checks cover exact records, every kind of scan, conditions, checkpoints, snapshots, views and timers; races between writers and
 //! readers; commits whose answer is lost; and values at the [limits](crate::limits). If processes share your database,
 //! use [`run_with_handles`], which also finds a lock or a cache that only works within one handle. All of it runs in one
 //! process, so it cannot show that commits survive a crash.
@@ -21,6 +21,7 @@ mod large_values;
 mod races;
 mod shortcuts;
 mod storage;
+mod views;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -87,6 +88,7 @@ fn all_checks() -> Vec<(&'static str, Body)> {
         shortcuts::CHECKS,
         appending::CHECKS,
         following::CHECKS,
+        views::CHECKS,
         races::CHECKS,
         doubt::CHECKS,
         large_values::CHECKS,

@@ -14,6 +14,7 @@ checks![
     scans_select_order_and_limit,
     index_rows_form_an_ordered_set,
     entries_form_an_ordered_map_for_each_space,
+    many_entries_are_set_read_and_counted_at_once,
     a_transaction_sees_its_own_changes_and_leaves_none_unless_committed,
 ];
 
@@ -152,6 +153,24 @@ async fn entries_form_an_ordered_map_for_each_space(rig: &Rig) -> CheckResult {
     );
     assert_eq!(rig.backend.entries("s", "a"..="é", 1).await?, pairs(&[("a", "2")]));
     assert_eq!(rig.backend.entries("t", "a"..="a", 10).await?, pairs(&[("a", "4")]));
+    Ok(())
+}
+
+async fn many_entries_are_set_read_and_counted_at_once(rig: &Rig) -> CheckResult {
+    let entry = |number: u32, value: Option<&str>| (format!("k{number:03}"), value.map(str::to_owned));
+    let first: Vec<_> = (0..300).map(|number| entry(number, Some("old"))).collect();
+    for entries in [first, vec![entry(1, None), entry(298, Some("new")), entry(500, None)], Vec::new()] {
+        let mut transaction = rig.backend.begin().await?;
+        transaction.set_entries("s", &entries).await?;
+        transaction.set_entry("t", "k100", Some("other")).await?;
+        transaction.commit().await?;
+    }
+    let backend = &rig.other_backend;
+    let values = backend.entry_values("s", &["k298", "k001", "k000", "k298"].map(str::to_owned)).await?;
+    assert!(values.iter().map(Option::as_deref).eq([Some("new"), None, Some("old"), Some("new")]));
+    assert_eq!(backend.count_entries("s", "k000"..="k298").await?, 298);
+    let last = backend.entries_backwards("s", "k000"..="k298", 2).await?;
+    assert_eq!(last, [("k298".into(), "new".into()), ("k297".into(), "old".into())]);
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 mod commands;
 mod outcome;
 mod store;
+mod timers;
 
 use std::{
     fmt::{self, Debug},
@@ -13,11 +14,12 @@ pub use outcome::Outcome;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use store::LazyStore;
+use timers::DirectTimers;
 
 use super::diff;
 use crate::{
-    AsId, Command, CommandOptions, Events, Loaded, NewEvent, Reactor, State, StoreBuilder, Timestamp,
-    blocking,
+    AsId, Command, CommandOptions, EventRecord, Events, HasTimers, Loaded, NewEvent, Reactor, State,
+    StoreBuilder, Timestamp, blocking,
     error::{ErrorKind, Result},
     subscription::reactor::{
         direct::{self, DirectReactor},
@@ -27,6 +29,8 @@ use crate::{
 
 /// Reactors that answer each other more often than this, after one step of a scenario, are taken to be in a loop.
 const MOST_ROUNDS: usize = 1000;
+/// The same, for the timers that run while the clock moves once.
+const MOST_TIMER_RUNS: usize = 100_000;
 
 /// Given these events, when this command, then that outcome.
 ///
@@ -56,6 +60,9 @@ pub struct Scenario {
     handled_through: u64,
     /// The commands that they have executed since the last check.
     commands: CommandLog,
+    timers: Vec<DirectTimers>,
+    /// The events that timers have committed since the last check.
+    fired: Vec<EventRecord>,
 }
 
 #[track_caller]
@@ -88,16 +95,24 @@ impl Scenario {
             reactors: Vec::new(),
             handled_through: 0,
             commands: CommandLog::default(),
+            timers: Vec::new(),
+            fired: Vec::new(),
         }
     }
 
     /// Stops the clock at this time. Commands read it, and it dates the events that follow.
-    pub fn at(self, time: Timestamp) -> Self {
+    ///
+    /// On the way, the [timers](Self::with_timers) that are due by then run, oldest first, each with the clock at its own time.
+    #[track_caller]
+    pub fn at(mut self, time: Timestamp) -> Self {
+        if !self.timers.is_empty() {
+            self = self.run_timers_until(time);
+        }
         *self.time.lock() = Some(time);
         self
     }
 
-    /// Moves the clock forward, and stops it there.
+    /// Moves the clock forward, and stops it there, as [`at`](Self::at) does.
     #[track_caller]
     pub fn after(self, duration: Duration) -> Self {
         let set_time = *self.time.lock();
@@ -113,6 +128,13 @@ impl Scenario {
         let reactor = direct::new(self.store().as_async(), reactor, self.commands.clone());
         self.reactors.push(expect("cannot add the reactor", reactor));
         self.handled_through = self.head();
+        self
+    }
+
+    /// Adds the timers of an aggregate. They run when [`at`](Self::at) or [`after`](Self::after) moves the clock, and
+    /// [`then_fired`](Self::then_fired) checks their events. A timer that fails, or leaves itself due, is a failure of the test.
+    pub fn with_timers<S: HasTimers>(mut self) -> Self {
+        self.timers.push(DirectTimers::new(S::TIMERS));
         self
     }
 
@@ -179,6 +201,16 @@ impl Scenario {
         self
     }
 
+    /// The timers have committed exactly these events since the last such check, in this order. `()` means none.
+    #[track_caller]
+    pub fn then_fired(mut self, events: impl Events) -> Self {
+        let expected = expect("an expected event is invalid", events.into_new_events());
+        let expected = outcome::show(expected.iter().map(NewEvent::content));
+        let found = outcome::show(std::mem::take(&mut self.fired).iter().map(EventRecord::content));
+        assert!(found == expected, "the timers committed other events\n{}", diff(&expected, &found));
+        self
+    }
+
     /// The query gives exactly these rows, in this order. They are read as [`Sql::query`](crate::Sql::query) reads them.
     #[track_caller]
     pub fn then_rows<T>(self, query: &str, rows: impl IntoIterator<Item = T>) -> Self
@@ -221,6 +253,35 @@ impl Scenario {
         }
         panic!(
             "the reactors have answered each other's events {MOST_ROUNDS} times, so they are probably in a loop"
+        );
+    }
+
+    #[track_caller]
+    fn run_timers_until(mut self, end: Timestamp) -> Self {
+        let store = self.store().clone();
+        for _ in 0..MOST_TIMER_RUNS {
+            let mut due = Vec::new();
+            for timers in &mut self.timers {
+                let earliest = expect(
+                    "cannot find the timers' times",
+                    store.block_on(timers.earliest(store.as_async())),
+                );
+                due.extend(earliest.filter(|run| run.due_at <= end).map(|run| (timers.name(), run)));
+            }
+            let Some((state, run)) = due.into_iter().min_by_key(|(_, run)| run.due_at) else { return self };
+            let time = store.as_async().now().clamp(run.due_at, end);
+            *self.time.lock() = Some(time);
+            let what =
+                format!("the timer `{}` of {state:?} did not succeed for the id {}", run.timer.name, run.id);
+            let outcome = expect(&what, store.block_on((run.timer.run)(run)));
+            let Some(executed) = outcome.executed else {
+                panic!("{what}: its `at` must depend on the state alone")
+            };
+            self.fired.extend_from_slice(executed.records());
+            self = self.run_reactors();
+        }
+        panic!(
+            "timers have run {MOST_TIMER_RUNS} times while the clock moved once, so they are probably in a loop"
         );
     }
 

@@ -63,7 +63,7 @@ impl<E: Debug> fmt::Display for Outcome<E> {
 }
 
 /// Events as text that is equal exactly if they are, with one field on each line.
-fn show<'a>(events: impl Iterator<Item = (&'a str, u32, &'a Payload)>) -> String {
+pub(super) fn show<'a>(events: impl Iterator<Item = (&'a str, u32, &'a Payload)>) -> String {
     let text: String = events
         .map(|(name, version, payload)| format!("{name:?} v{version} {}\n", payload.outline()))
         .collect();

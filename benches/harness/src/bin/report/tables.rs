@@ -5,7 +5,7 @@ use bench_harness::percentile;
 use crate::medians::{Medians, STORES, show, workloads};
 
 /// What only factstr runs: a label, the workload and the unit.
-const EXTRAS: [(&str, &str, &str); 32] = [
+const EXTRAS: [(&str, &str, &str); 41] = [
     ("Commands a second, 4 processes of 8 writers", "command-warm-4x8", "per_second"),
     ("Their p99, ms", "command-warm-4x8", "p99_ms"),
     ("Commit to subscriber in the same process, p50, ms", "delay-same-process", "p50_ms"),
@@ -30,6 +30,15 @@ const EXTRAS: [(&str, &str, &str); 32] = [
     ("On the last of 40,000 events", "id-command-last", "per_second"),
     ("Events a second into a SQL read model, with `execute`", "read-model", "per_second"),
     ("The same with `queue`", "read-model-queued", "per_second"),
+    ("Events a second into a view", "view-build", "per_second"),
+    ("The same with one event for each of a million ids", "1m-view-build", "per_second"),
+    ("Peak memory of that build, MB", "1m-view-build", "peak_mb"),
+    ("The same with 100,000 ids", "100k-view-build", "peak_mb"),
+    ("A page of 50 among a million states, p50, ms", "1m-view-page", "p50_ms"),
+    ("The same among 100,000", "100k-view-page", "p50_ms"),
+    ("From a timer's time to its commit, p50, ms", "timer-lateness", "p50_ms"),
+    ("Its p99", "timer-lateness", "p99_ms"),
+    ("A million timers that are not due, percent of a core", "timers-idle", "core_percent"),
     ("At 2 million events: `command-cold-1`", "2m-command-cold-1", "per_second"),
     ("`command-cold-32`", "2m-command-cold-32", "per_second"),
     ("`command-warm-1`", "2m-command-warm-1", "per_second"),

@@ -1,0 +1,17 @@
+include!("../fixture.rs");
+
+#[derive(Default, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Ledger {
+    cents: u64,
+    tags: Vec<String>,
+}
+
+#[aggregate(id = account_id, view(by = cents))]
+impl Ledger {
+    #[apply]
+    fn opened(&mut self, _: &Opened) {}
+}
+
+fn search(store: &Store) {
+    _ = store.view::<Ledger>().find(factstr::by!(Ledger, cents)).equal("5");
+}

@@ -1,0 +1,18 @@
+include!("../fixture.rs");
+
+#[derive(Default, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Ledger {
+    cents: u64,
+    tags: Vec<String>,
+}
+
+#[aggregate(id = account_id)]
+impl Ledger {
+    #[apply]
+    fn opened(&mut self, _: &Opened) {}
+
+    #[timer(at = self.cents)]
+    fn remind(&self) -> Opened {
+        loop {}
+    }
+}
