@@ -37,7 +37,7 @@ pub use crate::{
             stored::{StoredStates, find_id, typed},
             type_of,
         },
-        view::{KeyType, Numbered, ViewType, key_part, key_shape, key_type, sort_key::shape, view_key},
+        view::{KeyType, Numbered, ViewType, key_type, part_shape, sort_key::shape, view_key, write_part},
     },
     error::{BoxError, Error},
     log::EventView,

@@ -54,7 +54,10 @@ fn every_digit_comes_back() {
     let events = [paid("1234567890123456789.123456789"), paid("-0.10")];
     store.append_events(events.clone()).unwrap();
     let history = store.history::<Takings>(events[0].day).unwrap();
-    assert_eq!(history.iter().map(|entry| Paid::from_record(&entry.record).unwrap()).collect::<Vec<_>>(), events);
+    assert_eq!(
+        history.iter().map(|entry| Paid::from_record(&entry.record).unwrap()).collect::<Vec<_>>(),
+        events
+    );
     assert_eq!(store.load::<Takings>(events[0].day).unwrap().0.to_string(), "1234567890123456789.023456789");
 }
 
@@ -80,12 +83,15 @@ fn the_catalog_checks_them_and_exports() {
 fn a_view_sorts_them_by_their_value() {
     let store = blocking::Store::open("memory:").unwrap();
     let amounts = ["10", "9.50", "-0.5", "9.5", "-12", "0"];
-    let on_day = |(amount, day)| Paid { day: chrono::NaiveDate::from_yo_opt(2026, day).unwrap(), ..paid(amount) };
+    let on_day =
+        |(amount, day)| Paid { day: chrono::NaiveDate::from_yo_opt(2026, day).unwrap(), ..paid(amount) };
     store.append_events(amounts.into_iter().zip(1..).map(on_day).collect::<Vec<_>>()).unwrap();
     let view = store.as_async().view::<Takings>();
     let rows = store.block_on(async {
         view.start(Default::default()).await?.caught_up().await?;
         view.find(factstr::by!(Takings, total(), day)).all().await
     });
-    assert!(rows.unwrap().iter().map(|row| row.state.0.to_string()).eq(["-12", "-0.5", "0", "9.50", "9.5", "10"]));
+    assert!(
+        rows.unwrap().iter().map(|row| row.state.0.to_string()).eq(["-12", "-0.5", "0", "9.50", "9.5", "10"])
+    );
 }

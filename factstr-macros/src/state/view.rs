@@ -105,16 +105,15 @@ impl Key {
     fn expand(&self, runtime: &Runtime, state: &State) -> TokenStream {
         let kind = &state.kind;
         let name = self.name();
-        // Both functions have the same calls, so that the compiler reports a mistake in a part only once.
-        let checked = self.0.iter().map(|part| part.checked_value(runtime, state));
-        let parts = quote!((#(#checked,)*));
+        // The shape and the key come from the same calls, so that the compiler reports a mistake in a part only once.
+        let writes: Vec<_> = self.0.iter().map(|part| part.write(runtime, state)).collect();
         quote! {
             #runtime::KeyType {
                 name: #name,
-                shape: #runtime::key_shape(|__state: &#kind, __id: &__Id| #runtime::key_type(&#parts)),
+                shape: #runtime::shape("key", &[#(#runtime::part_shape(|__state: &#kind, __id: &__Id, __key| #writes)),*]),
                 write: |__state, __id, __key| {
                     let (__state, __id): (&#kind, &__Id) = #runtime::typed(__state, __id);
-                    #runtime::SortKey::write_key(&#parts, __key)
+                    #(#writes;)*
                 },
             }
         }
@@ -133,8 +132,8 @@ impl Part {
         Some(Self { name, is_method })
     }
 
-    /// A reference to the part's value. If a view cannot sort by its type, the error is at its name.
-    fn checked_value(&self, runtime: &Runtime, state: &State) -> TokenStream {
+    /// The call that adds the part's value to `__key`. If a view cannot sort by its type, the error is at its name.
+    fn write(&self, runtime: &Runtime, state: &State) -> TokenStream {
         let name = &self.name;
         let span = near(name);
         let value = match state.id_kinds.iter().position(|kind| kind == name) {
@@ -147,6 +146,6 @@ impl Part {
             }
         };
         let runtime = runtime.at(span);
-        quote_spanned!(span=> #runtime::key_part(&#value))
+        quote_spanned!(span=> #runtime::write_part(&#value, __key))
     }
 }

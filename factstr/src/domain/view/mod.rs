@@ -113,9 +113,10 @@ pub fn view_key<S: HasView, Parts>(
     ViewKey { number, types: PhantomData }
 }
 
-/// Checks that a view can sort by the value.
-pub fn key_part<T: SortKey>(value: &T) -> &T {
-    value
+/// Adds a part to a key, and gives its type.
+pub fn write_part<T: SortKey>(value: &T, key: &mut String) -> PhantomData<T::Owned> {
+    value.write_key(key);
+    PhantomData
 }
 
 /// The type of a key, without its references.
@@ -123,8 +124,8 @@ pub fn key_type<K: SortKey>(_: &K) -> PhantomData<K::Owned> {
     PhantomData
 }
 
-/// The shape of the key that a function would give.
-pub const fn key_shape<S, Id, K: SortKey>(_: fn(&S, &Id) -> PhantomData<K>) -> u64 {
+/// The shape of the part that a function would write.
+pub const fn part_shape<S, Id, K: SortKey>(_: fn(&S, &Id, &mut String) -> PhantomData<K>) -> u64 {
     K::SHAPE
 }
 

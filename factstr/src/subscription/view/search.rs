@@ -82,7 +82,7 @@ impl<S: HasView, Parts> Search<S, Parts> {
         self
     }
 
-    /// The next states, at most `limit` of them. Its cost does not depend on how many the view has, or on the pages before it.
+    /// The next states, at most `limit` of them. It reads only those, however many the view has and whatever pages came before.
     ///
     /// # Errors
     ///
