@@ -140,7 +140,7 @@ impl<E> std::ops::Deref for CheckedEvent<E, false> {
     }
 }
 
-/// What follows from a handler's return type, whether or not that is a [`Decision`].
+/// What follows from a handler's return type, whether or not that is a `Decision`.
 pub trait Outcomes<Output> {
     type Fallibility: Fallibility;
     const EMITS: Shape = Shape::Many(&[]);

@@ -84,6 +84,7 @@ pub struct TimerRun {
 
 pub struct TimerOutcome {
     /// `None` if the state was not due at the expected time.
+    #[cfg_attr(target_family = "wasm", allow(dead_code, reason = "only scenarios use it"))]
     pub(crate) executed: Option<Executed>,
     /// When the state is due now.
     pub(crate) due_at: Option<Timestamp>,
