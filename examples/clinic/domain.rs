@@ -1,9 +1,9 @@
 //! A clinic's bookings. No slot is booked twice, and no patient has more than three open bookings. A slot can be
-//! held for a while before it is booked.
+//! held for a while before it is booked. A patient's name is personal data, which can be erased.
 
 use std::time::Duration;
 
-use factstr::{SortKey, Uuid, prelude::*};
+use factstr::{Personal, SortKey, Uuid, prelude::*};
 use serde::{Deserialize, Serialize};
 
 pub const MOST_OPEN_BOOKINGS: u32 = 3;
@@ -23,8 +23,9 @@ pub type SlotId = (DoctorId, Timestamp);
 pub struct PatientRegistered {
     #[id]
     pub patient_id: PatientId,
+    #[personal(patient_id)]
     #[schemars(length(min = 1))]
-    pub name: String,
+    pub name: Personal<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema, Event)]
@@ -172,6 +173,7 @@ pub enum Refusal {
 #[derive(Debug, Default, Clone)]
 pub struct Patient {
     is_registered: bool,
+    pub name: Personal<String>,
     pub open_bookings: u32,
     pub visits: u32,
     pub reminders: u32,
@@ -180,8 +182,9 @@ pub struct Patient {
 #[aggregate(name = "patient", id = patient_id)]
 impl Patient {
     #[apply]
-    fn registered(&mut self, _: &PatientRegistered) {
+    fn registered(&mut self, event: &PatientRegistered) {
         self.is_registered = true;
+        self.name = event.name.clone();
     }
 
     #[apply]
@@ -214,7 +217,7 @@ impl Patient {
     #[command]
     fn register(&self, cmd: &RegisterPatient) -> Option<PatientRegistered> {
         (!self.is_registered)
-            .then(|| PatientRegistered { patient_id: cmd.patient_id, name: cmd.name.clone() })
+            .then(|| PatientRegistered { patient_id: cmd.patient_id, name: cmd.name.clone().into() })
     }
 }
 

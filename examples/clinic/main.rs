@@ -1,5 +1,7 @@
 //! A clinic's bookings, under a race: `cargo run --example clinic [LOCATION]`. The store is the SQLite file `clinic.db`
 //! unless a location is given. Each run has a new doctor and new patients, and the invoice numbers go on.
+//!
+//! The master key for the patients' names comes from `FACTSTR_MASTER_KEY`. Without that, it is one that protects nothing.
 
 mod domain;
 
@@ -26,7 +28,8 @@ async fn main() -> Result<(), BoxError> {
     let clock =
         move || Timestamp::now().checked_add(skipped.get().copied().unwrap_or_default()).unwrap_or_default();
     let location = std::env::args().nth(1).unwrap_or_else(|| "clinic.db".into());
-    let store = Store::builder().clock(clock).open(location).await?;
+    let master_key = std::env::var("FACTSTR_MASTER_KEY").unwrap_or_else(|_| "0".repeat(64)).parse()?;
+    let store = Store::builder().clock(clock).master_key(master_key).open(location).await?;
     store.view::<Slot>().start(ViewOptions::new()).await?;
     store.timers::<Slot>().start(TimerOptions::new()).await?;
     store.start_reactor(Reminders, ReactorOptions::new()).await?;
@@ -74,7 +77,21 @@ async fn main() -> Result<(), BoxError> {
     println!("15 minutes later, the hold has expired and the patient has been reminded");
     print_agenda(&store, slot.0).await?;
 
+    describe_patient(&store, patients[0], "before the erasure").await?;
+    store.personal_data().erase("patient_id", &patients[0]).await?;
+    describe_patient(&store, patients[0], "after the erasure").await?;
+
     store.close().await;
+    Ok(())
+}
+
+/// Prints a patient's name, and their bookings as the patient and as the slots count them.
+async fn describe_patient(store: &Store, patient_id: PatientId, when: &str) -> Result<(), BoxError> {
+    let patient = store.load::<Patient>(patient_id).await?;
+    let slots = store.view::<Slot>().list().all().await?;
+    let booked = slots.iter().filter(|row| row.state.patient_id() == Some(patient_id)).count();
+    let name = patient.name.get().map_or("a patient without a name", String::as_str);
+    println!("{when}, {name} has {} open bookings, in {booked} slots", patient.open_bookings);
     Ok(())
 }
 

@@ -7,8 +7,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     commands::{
-        append, copy, export, index, migrate, query, schema, snapshots, stats, subscribers, tail, verify,
-        views,
+        append, copy, erase, export, index, migrate, personal, query, schema, snapshots, stats, subscribers,
+        tail, verify, views,
     },
     import,
     location::Location,
@@ -22,6 +22,8 @@ const EXAMPLES: &str = r#"Examples:
   factstr export --out backup.jsonl.gz
   factstr import backup.jsonl.gz --store postgres://app@localhost/shop
 
+Personal data needs the master key in FACTSTR_MASTER_KEY, as 64 hexadecimal digits.
+
 Exit codes: 0 done, 1 failed or a check found a problem, 2 wrong usage, 3 conflict."#;
 
 /// Inspect, operate, import and export a factstr event store
@@ -32,6 +34,10 @@ pub struct Arguments {
     #[arg(long, global = true, env = "FACTSTR_STORE", hide_env_values = true)]
     #[arg(value_name = "LOCATION", help_heading = "Global options")]
     store: Option<OsString>,
+    /// Another store, which holds the keys for this one's personal data
+    #[arg(long, global = true, env = "FACTSTR_KEY_STORE", hide_env_values = true)]
+    #[arg(value_name = "LOCATION", help_heading = "Global options")]
+    key_store: Option<OsString>,
     /// Print JSON Lines, also on a terminal
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
@@ -66,6 +72,9 @@ enum Command {
     Subscribers(subscribers::Subscribers),
     Views(views::Views),
     Snapshots(snapshots::Snapshots),
+    Erase(erase::Erase),
+    #[command(subcommand)]
+    Personal(personal::Personal),
     Migrate(migrate::Migrate),
     /// Print a script that completes these commands in a shell
     #[command(after_help = "Example:\n  source <(factstr completions bash)")]
@@ -78,7 +87,7 @@ enum Command {
 impl Arguments {
     pub async fn run(self) -> Result<()> {
         terminal::start_messages(self.quiet);
-        let location = Location::new(self.store);
+        let location = Location::new(self.store, self.key_store);
         let mut output = Output::new((self.json || self.table).then_some(self.table));
         let result = self.command.run(&location, &mut output).await;
         location.close().await;
@@ -102,6 +111,8 @@ impl Command {
             Self::Subscribers(command) => command.run(location, output).await,
             Self::Views(command) => command.run(location, output).await,
             Self::Snapshots(command) => command.run(location, output).await,
+            Self::Erase(command) => command.run(location, output).await,
+            Self::Personal(command) => command.run(location, output).await,
             Self::Migrate(command) => command.run(location, output).await,
             Self::Completions { shell } => {
                 // The generator panics if it cannot write, as on a closed pipe.

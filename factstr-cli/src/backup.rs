@@ -1,8 +1,8 @@
-//! The backup format: a header line, one line for each record, and a trailer with a checksum of the others.
+//! The backup format: a header line, any lines with keys, one line for each record, and a trailer with a checksum of the others.
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use factstr::{EventRecord, FieldPath, Payload, Store, SubscriberBackup};
+use factstr::{EventRecord, FieldPath, KeyBackup, Payload, Store, SubscriberBackup, schema::Catalog};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
@@ -14,10 +14,13 @@ use crate::{
 };
 
 /// A reader ignores the keys that it does not know, so one that a restore must not lose needs a new number.
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
+/// A backup without personal data has this one, so that every release reads it.
+const VERSION_WITHOUT_PERSONAL_DATA: u64 = 1;
 /// How a backup starts, and how its last line does.
 pub const HEADER_START: &str = r#"{"factstr_backup":"#;
 const TRAILER_START: &str = r#"{"end_of_backup":"#;
+const KEYS_START: &str = r#"{"keys":"#;
 /// Room for the largest payload twice, with every character escaped.
 const LONGEST_LINE: usize = 256 << 20;
 
@@ -55,23 +58,43 @@ pub struct Header {
 }
 
 impl Header {
-    pub async fn of(store: &Store, parts: &Parts) -> Result<Self> {
+    /// The header, and the first part of the store's keys.
+    pub async fn of(store: &Store, parts: &Parts) -> Result<(Self, Option<KeyBackup>)> {
         // Before the head is read, so that no cursor lies past it.
         let subscribers = if parts.no_checkpoints { Vec::new() } else { store.back_up_subscribers().await? };
         let events = store.head().await?.sequence_number();
         let indexes = if parts.no_indexes { Vec::new() } else { store.indexes().await? };
         let (fields, others): (Vec<_>, Vec<_>) = indexes.into_iter().partition(is_on_a_field);
         let catalog = if parts.no_catalog { None } else { store.catalog().await? };
-        Ok(Self {
-            factstr_backup: VERSION,
+        // After the head is read, so that every event has its keys.
+        let keys = store.personal_data().back_up_keys(None).await?;
+        let is_personal = keys.is_some() || catalog.as_ref().is_some_and(has_personal_fields);
+        let header = Self {
+            factstr_backup: if is_personal { VERSION } else { VERSION_WITHOUT_PERSONAL_DATA },
             events,
             indexed_fields: fields.into_iter().map(|field| field.name).collect(),
             indexed_paths: others.into_iter().map(|index| index.paths).collect(),
             strict: catalog.is_some() && store.is_catalog_strict().await?,
             catalog: catalog.map(|catalog| catalog.to_json().parse()).transpose()?,
             subscribers,
-        })
+        };
+        Ok((header, keys))
     }
+}
+
+pub fn has_personal_fields(catalog: &Catalog) -> bool {
+    catalog.events().iter().any(|event| event.personal().next().is_some())
+}
+
+#[derive(Serialize, Deserialize)]
+struct KeysLine<Keys> {
+    keys: Keys,
+}
+
+/// What a line between the header and the trailer holds.
+pub enum Line {
+    Keys(KeyBackup),
+    Record(EventRecord),
 }
 
 /// The exact text of a payload that had to be respelled to fit on its line.
@@ -101,6 +124,10 @@ pub struct Encoder(Checksum);
 impl Encoder {
     pub fn header(&mut self, header: &Header) -> Result<String> {
         Ok(self.line(&serde_json::to_string(header)?))
+    }
+
+    pub fn keys(&mut self, keys: &KeyBackup) -> Result<String> {
+        Ok(self.line(&serde_json::to_string(&KeysLine { keys })?))
     }
 
     pub fn record(&mut self, record: &EventRecord) -> Result<String> {
@@ -145,16 +172,16 @@ impl Decoder {
         decoder.next_line()?;
         let Version { factstr_backup: version } = decoder.parse()?;
         ensure!(
-            version == VERSION,
-            "the backup has format {version}, and this release reads format {VERSION}; use a newer release"
+            (VERSION_WITHOUT_PERSONAL_DATA..=VERSION).contains(&version),
+            "the backup has format {version}, and this release reads formats up to {VERSION}; use a newer release"
         );
         let header = decoder.parse()?;
         decoder.checksum.add(&decoder.line);
         Ok((decoder, header))
     }
 
-    /// The next record; `None` only after a trailer that vouches for all of them.
-    pub fn next_record(&mut self) -> Result<Option<EventRecord>> {
+    /// What the next line holds; `None` only after a trailer that vouches for all of them.
+    pub fn next_content(&mut self) -> Result<Option<Line>> {
         self.next_line()?;
         if self.line.starts_with(TRAILER_START) {
             ensure!(
@@ -170,13 +197,16 @@ impl Decoder {
             return Ok(None);
         }
         self.checksum.add(&self.line);
+        if self.line.starts_with(KEYS_START) {
+            return Ok(Some(Line::Keys(self.parse::<KeysLine<_>>()?.keys)));
+        }
         let mut record: EventRecord = self.parse()?;
         if self.line.contains(r#""payload_text":"#)
             && let Some(text) = self.parse::<Exact>()?.payload_text
         {
             record.payload = Payload::from_json_unchecked(&text);
         }
-        Ok(Some(record))
+        Ok(Some(Line::Record(record)))
     }
 
     fn next_line(&mut self) -> Result<()> {

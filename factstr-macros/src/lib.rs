@@ -44,7 +44,7 @@ fn expand_block<Role>(
 }
 
 #[allow(missing_docs, reason = "documented where factstr exports it")]
-#[proc_macro_derive(Event, attributes(event, id, ids, serde, schemars))]
+#[proc_macro_derive(Event, attributes(event, id, ids, personal, serde, schemars))]
 pub fn derive_event(input: TokenStream) -> TokenStream {
     expand(|errors| event::derive(input.into(), errors))
 }

@@ -1,7 +1,7 @@
 // Turns callers' arguments into what the addon takes. Errors never quote a string: it may hold a password.
 
 import { FactstrError, type ErrorCode } from "./error";
-import type { AppendRequest } from "./native";
+import type { AppendRequest, Keys } from "./native";
 import { classOf, writeJson, type Rules } from "./write-json";
 
 const EVENT: Rules = { code: "INVALID_EVENT" };
@@ -60,6 +60,21 @@ export function options<K extends string>(value: unknown, known: K[]): Partial<R
     throw new FactstrError("INVALID_INPUT", `unknown option ${JSON.stringify(unknown)}; expected ${known.join(" or ")}`);
   }
   return given as Partial<Record<K, unknown>>;
+}
+
+/** What the options leave out comes from the environment, as on the command line. */
+export function keys(value: unknown): Keys {
+  const { masterKey, keyStore = process.env["FACTSTR_KEY_STORE"] || undefined } = options(value, ["masterKey", "keyStore"]);
+  const given = masterKey ?? [process.env["FACTSTR_MASTER_KEY"], process.env["FACTSTR_NEW_MASTER_KEY"]].filter(Boolean);
+  return {
+    masterKeys: Array.isArray(given) ? texts(given, "masterKey") : [text(given, "masterKey")],
+    keyStore: keyStore === undefined ? undefined : text(keyStore, "keyStore"),
+  };
+}
+
+export function subjectId(value: unknown): string {
+  if (typeof value === "bigint" || Number.isSafeInteger(value)) return String(value);
+  return typeof value === "string" ? JSON.stringify(text(value, "the id")) : mistyped("the id", "a string or an integer", value);
 }
 
 export function query(value: unknown): string {

@@ -1,7 +1,7 @@
 // An open store, and the work on it that closing has to wait for.
 
 import { FactstrError } from "./error";
-import { addon, unwrap, type Done, type NativeStore, type Reply } from "./native";
+import { addon, unwrap, type Done, type Keys, type NativeStore, type Reply } from "./native";
 import { Subscription } from "./subscription";
 
 export type Operation = (store: NativeStore, done: Done) => Reply | null;
@@ -13,8 +13,8 @@ export class Connection {
   #closed: Promise<void> | undefined;
 
   /** With a database name, the location is a PostgreSQL server on which to create that database first. */
-  constructor(location: string, database?: string) {
-    unwrap(this.#store.open(location, database));
+  constructor(location: string, keys: Keys, database?: string) {
+    unwrap(this.#store.open(location, database, keys));
   }
 
   /** While the store is closing, only the callbacks in flight may still use it. */

@@ -19,14 +19,21 @@ export interface AppendRequest {
   idempotencyKey: string | undefined;
 }
 
+export interface Keys {
+  masterKeys: string[];
+  keyStore: string | undefined;
+}
+
 export interface NativeStore {
-  open(location: string, database: string | undefined): Reply;
+  open(location: string, database: string | undefined, keys: Keys): Reply;
   append(request: AppendRequest, done: Done): Reply | null;
   query(query: string, done: Done): Reply | null;
   addIndex(field: string, done: Done): Reply | null;
   addIndexOn(paths: string[], done: Done): Reply | null;
   indexes(): Reply;
   registerCatalog(text: string, strict: boolean | undefined, force: boolean | undefined): Reply;
+  erase(kind: string, id: string, done: Done): Reply | null;
+  heldOn(kind: string, id: string, done: Done): Reply | null;
   close(done: Done): Reply | null;
 }
 

@@ -2,7 +2,7 @@
 
 import type { Reply } from "./native";
 import { readJson } from "./read-json";
-import type { AppendIfResult, AppendResult, EventRecord, EventShape, IndexedField, QueryResult } from "./types";
+import type { AppendIfResult, AppendResult, Erasure, EventRecord, EventShape, IndexedField, QueryResult } from "./types";
 
 /** Reads a reply's value, in which every number is a count or a sequence number, and null is absent. */
 function value<T>(reply: Reply): T {
@@ -36,3 +36,5 @@ export function append(reply: Reply): AppendResult {
 export const appendIf: (reply: Reply) => AppendIfResult = value;
 
 export const indexes: (reply: Reply) => IndexedField[] = value;
+
+export const erasure: (reply: Reply) => Erasure = value;

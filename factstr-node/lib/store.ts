@@ -10,6 +10,7 @@ import type {
   CatalogOptions,
   ContextVersion,
   DurableStream,
+  Erasure,
   EventQuery,
   EventRecord,
   EventShape,
@@ -18,12 +19,17 @@ import type {
   NewEvent,
   QueryResult,
   StreamCallback,
+  SubjectId,
 } from "./types";
 
 const appending = (request: AppendRequest): Operation => (store, done) => store.append(request, done);
 const querying = (query: unknown): Operation => (store, done) => store.query(input.query(query), done);
 const indexing = (field: unknown): Operation => (store, done) => store.addIndex(input.text(field, "the field"), done);
 const indexingPaths = (paths: unknown): Operation => (store, done) => store.addIndexOn(input.texts(paths, "the paths"), done);
+const erasing = (kind: unknown, id: unknown): Operation => (store, done) =>
+  store.erase(input.text(kind, "the kind"), input.subjectId(id), done);
+const listingHeld = (kind: unknown, id: unknown): Operation => (store, done) =>
+  store.heldOn(input.text(kind, "the kind"), input.subjectId(id), done);
 
 /**
  * One append-only log: what the three stores have in common.
@@ -147,6 +153,26 @@ export abstract class FactstrStore<E extends EventShape = EventShape> {
     const { strict, force } = input.options(options, ["strict", "force"]);
     const text = input.text(catalog, "the catalog's text");
     unwrap(this.#connection.store.registerCatalog(text, input.flag(strict, "strict"), input.flag(force, "force")));
+  }
+
+  /** Erases a subject's personal data for good. From then on its values read as `{ $erased: true }`, in every process. */
+  erase(kind: string, id: SubjectId): Erasure {
+    return results.erasure(this.#connection.block(erasing(kind, id)));
+  }
+
+  /** As `erase`. */
+  async eraseAsync(kind: string, id: SubjectId): Promise<Erasure> {
+    return results.erasure(await this.#connection.start(erasing(kind, id)));
+  }
+
+  /** Every event with a subject's id, for an access request. The values of other subjects are `{ $withheld: true }`. */
+  heldOn(kind: string, id: SubjectId): EventRecord[] {
+    return results.records(this.#connection.block(listingHeld(kind, id)));
+  }
+
+  /** As `heldOn`. */
+  async heldOnAsync(kind: string, id: SubjectId): Promise<EventRecord[]> {
+    return results.records(await this.#connection.start(listingHeld(kind, id)));
   }
 
   /**

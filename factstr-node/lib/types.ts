@@ -59,6 +59,8 @@ export interface EventQuery {
   /** Newest first. */
   backwards?: boolean | null | undefined;
   limit?: bigint | number | null | undefined;
+  /** Returns personal fields as they are stored, which needs no key. */
+  sealed?: boolean | null | undefined;
 }
 
 /** The rows and the version come from one snapshot. A number is absent if there is no such event. */
@@ -113,8 +115,29 @@ export interface CatalogOptions {
   force?: boolean | undefined;
 }
 
+/** What a store needs for the fields that its catalog declares personal. */
+export interface StoreOptions {
+  /** 64 hexadecimal digits; during a rotation, the old key and the new one. Unless given, it is `FACTSTR_MASTER_KEY`. */
+  masterKey?: string | readonly string[] | undefined;
+  /** The file or URL of another store, which holds the subjects' keys. Unless given, it is `FACTSTR_KEY_STORE`. */
+  keyStore?: string | undefined;
+}
+
+/** A subject's id, as it is in the events. */
+export type SubjectId = string | bigint | number;
+
+/** What `erase` has done. */
+export interface Erasure {
+  /** The sequence number of the event `factstr.subject-erased`. */
+  sequence_number: bigint;
+  /** Whether that event was already in the log. */
+  is_repeat: boolean;
+  /** Whether the subject had a key until now. If it had none and this is no repeat, the id may be misspelt. */
+  had_key: boolean;
+}
+
 /** Where `FactstrPostgresStore.bootstrap` creates a database. */
-export interface PostgresBootstrapOptions {
+export interface PostgresBootstrapOptions extends StoreOptions {
   /** The URL of any database on the server that the role can connect to. */
   serverUrl: string;
   /** Must match `[A-Za-z_][A-Za-z0-9_]*`. */

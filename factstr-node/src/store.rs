@@ -1,8 +1,12 @@
 //! The store's operations. Each blocks and returns its reply, unless it is given a callback.
 
-use factstr::{CatalogOptions, Error, ErrorKind, Store, backend::postgres, schema::Catalog};
+use std::sync::Arc;
+
+use factstr::{CatalogOptions, Error, ErrorKind, Payload, Store, backend::postgres, schema::Catalog};
+use futures_util::future::OptionFuture;
 use napi_derive::napi;
 use serde_json::json;
+use tokio::sync::Mutex;
 
 use crate::{
     call::{self, Callback},
@@ -14,11 +18,32 @@ use crate::{
 #[derive(Default)]
 pub struct NativeStore {
     store: Option<Store>,
+    key_store: Option<Store>,
+    /// With a key store, an append waits for its keys before it gets in line. This keeps the appends in the order of their calls.
+    append_order: Option<Arc<Mutex<()>>>,
+}
+
+/// What a store needs for personal data.
+#[napi(object, object_to_js = false)]
+pub struct Keys {
+    pub master_keys: Vec<String>,
+    pub key_store: Option<String>,
+}
+
+async fn close(stores: impl IntoIterator<Item = Store>) {
+    for store in stores {
+        store.close().await;
+    }
 }
 
 impl NativeStore {
     pub(crate) fn get(&self) -> Result<Store> {
         self.store.clone().ok_or_else(|| Error::new(ErrorKind::Closed, "the store is closed"))
+    }
+
+    /// The store and then its key store, which is the order to close them in.
+    fn take_stores(&mut self) -> Vec<Store> {
+        self.store.take().into_iter().chain(self.key_store.take()).collect()
     }
 }
 
@@ -31,13 +56,26 @@ impl NativeStore {
 
     /// With a database name, the location is a PostgreSQL server on which to create that database first.
     #[napi]
-    pub fn open(&mut self, location: String, database: Option<String>) -> Reply {
+    pub fn open(&mut self, location: String, database: Option<String>, keys: Keys) -> Reply {
         call::block(async {
+            let mut builder = Store::builder();
+            for key in keys.master_keys {
+                builder = builder.master_key(key.parse()?);
+            }
+            if let Some(key_store) = keys.key_store {
+                // With `bootstrap`, the location is not yet the store's own.
+                if key_store == "memory:" || key_store == location && database.is_none() {
+                    let problem = "the key store must be another file or database than the store";
+                    return Err(Error::new(ErrorKind::InvalidInput, problem));
+                }
+                builder = builder.key_store(self.key_store.insert(Store::open(key_store).await?).clone());
+                self.append_order = Some(Arc::default());
+            }
             let location = match database {
                 Some(database) => postgres::bootstrap(&location, &database).await?,
                 None => location,
             };
-            self.store = Some(Store::open(location).await?);
+            self.store = Some(builder.open(location).await?);
             Ok(Reply::default())
         })
     }
@@ -45,7 +83,9 @@ impl NativeStore {
     #[napi]
     pub fn append(&self, request: AppendRequest, done: Option<Callback<Reply>>) -> Option<Reply> {
         let store = self.get();
+        let order = self.append_order.clone();
         let work = async move {
+            let _turn = OptionFuture::from(order.map(Mutex::lock_owned)).await;
             Ok(Reply::value(match store?.append_with(request.into_append()?).await {
                 Ok(result) => json!({ "append_result": {
                     "first_sequence_number": result.first_sequence_number,
@@ -113,13 +153,35 @@ impl NativeStore {
         })
     }
 
+    /// The id is JSON text.
+    #[napi]
+    pub fn erase(&self, kind: String, id: String, done: Option<Callback<Reply>>) -> Option<Reply> {
+        let store = self.get();
+        call::run(done, async move {
+            let erasure = store?.personal_data().erase(&kind, &id.parse::<Payload>()?).await?;
+            Ok(Reply::value(json!({
+                "sequence_number": erasure.sequence_number,
+                "is_repeat": erasure.is_repeat,
+                "had_key": erasure.had_key,
+            })))
+        })
+    }
+
+    /// The id is JSON text.
+    #[napi]
+    pub fn held_on(&self, kind: String, id: String, done: Option<Callback<Reply>>) -> Option<Reply> {
+        let store = self.get();
+        call::run(done, async move {
+            Reply::default()
+                .with_records(&store?.personal_data().held_on(&kind, &id.parse::<Payload>()?).await?)
+        })
+    }
+
     #[napi]
     pub fn close(&mut self, done: Option<Callback<Reply>>) -> Option<Reply> {
-        let store = self.store.take();
+        let stores = self.take_stores();
         call::run(done, async move {
-            if let Some(store) = store {
-                store.close().await;
-            }
+            close(stores).await;
             Ok(Reply::default())
         })
     }
@@ -128,8 +190,8 @@ impl NativeStore {
 /// The store was collected, or its worker thread has ended. Its subscriptions must not outlive it.
 impl Drop for NativeStore {
     fn drop(&mut self) {
-        if let (Some(store), Ok(runtime)) = (self.store.take(), call::runtime()) {
-            runtime.spawn(async move { store.close().await });
+        if let Ok(runtime) = call::runtime() {
+            runtime.spawn(close(self.take_stores()));
         }
     }
 }

@@ -8,11 +8,15 @@ import {
   FactstrSqliteStore,
   type AppendIfResult,
   type DurableStream,
+  type Erasure,
+  type ErrorCode,
   type EventQuery,
   type EventRecord,
   type EventStreamSubscription,
   type FactstrStore,
   type NewEvent,
+  type StoreOptions,
+  type SubjectId,
 } from "factstr-node";
 
 async function untyped(store: FactstrMemoryStore | FactstrSqliteStore | FactstrPostgresStore): Promise<void> {
@@ -50,4 +54,22 @@ async function typed(store: FactstrStore<Paid>): Promise<void> {
   }
 }
 
-void untyped(new FactstrSqliteStore("events.db")).then(() => typed(new FactstrMemoryStore<Paid>()));
+async function personal(id: SubjectId): Promise<void> {
+  const options: StoreOptions = { masterKey: ["5e".repeat(32)], keyStore: undefined };
+  const store = new FactstrMemoryStore(options);
+  const erasure: Erasure = await store.eraseAsync("patient_id", id);
+  const held: EventRecord[] = store.heldOn("patient_id", id);
+  console.log(erasure.sequence_number + 1n, erasure.had_key, held.length, store.query({ sealed: true }).event_records.length);
+  try {
+    // @ts-expect-error: an id is a string or an integer.
+    store.erase("patient_id", { id });
+  } catch (error) {
+    const aboutKeys: ErrorCode[] = ["ERASED", "MISSING_KEY"];
+    console.log(error instanceof FactstrError && !aboutKeys.includes(error.code) && error.code);
+  }
+  await store.close();
+}
+
+void untyped(new FactstrSqliteStore("events.db"))
+  .then(() => typed(new FactstrMemoryStore<Paid>()))
+  .then(() => personal(17n));

@@ -16,7 +16,7 @@ for (const [system, source, compiled] of [["ESM", "main.mts", "main.mjs"], ["Com
     run(process.execPath, [tsc, "--strict", "--module", "node16", "--target", "es2020", source], folder);
     assert.equal(
       run(process.execPath, [compiled], folder).stdout,
-      "1n 2n [ { sku: 'K-1' }, { sku: 'K-1' } ]\n5\n1152921504606846976n\nCLOSED\n",
+      "1n 2n [ { sku: 'K-1' }, { sku: 'K-1' } ]\n5\n1152921504606846976n\nCLOSED\n2n false 1 1\nINVALID_INPUT\n",
     );
   });
 }

@@ -24,15 +24,18 @@ const postgres = {
   newLocation: () => `${serverUrl}${serverUrl.includes("?") ? "&" : "?"}schema=${uniqueName()}`,
 };
 
-/** The suite gets `open(location)`, which opens a new store unless it is given a location. */
+/** The suite gets `open(location)`, which opens a new store unless it is given a location. `openWith` takes options first. */
 function on(kinds, suite) {
   for (const { name, Store, newLocation } of kinds) {
     describe(name, () => {
       const opened = [];
       afterEach(() => Promise.all(opened.splice(0).map((store) => store.close())));
-      const open = (location = newLocation()) => opened[opened.push(new Store(location)) - 1];
+      const keep = (store) => opened[opened.push(store) - 1];
+      const openWith = (options, location = newLocation()) =>
+        keep(Store === FactstrMemoryStore ? new Store(options) : new Store(location, options));
+      const open = (location) => openWith(undefined, location);
       const opening = (location = newLocation()) => `new factstr.${Store.name}(${JSON.stringify(location) ?? ""})`;
-      suite({ open, newLocation, opening });
+      suite({ open, openWith, newLocation, opening });
     });
   }
 }

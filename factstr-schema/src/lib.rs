@@ -30,7 +30,9 @@ mod schema;
 mod shape;
 mod validate;
 
-pub use catalog::{Catalog, CatalogError, CatalogValidator, Component, ComponentKind, EventSchema, Mismatch};
+pub use catalog::{
+    Catalog, CatalogError, CatalogValidator, Component, ComponentKind, ERASURE_EVENT, EventSchema, Mismatch,
+};
 pub use check::{Finding, FindingKind, Report, check};
 pub use export::{ExportError, ExportedFile, Format, UnknownFormat, export, write_files};
 pub use schema::SchemaError;

@@ -81,6 +81,10 @@ pub enum ErrorKind {
     Timeout,
     /// The store is closed.
     Closed,
+    /// Personal data cannot be read or sealed, because this process lacks the master key or the key store for it.
+    MissingKey,
+    /// An event has personal data of a subject that has been erased.
+    Erased,
 }
 
 impl ErrorKind {
@@ -109,6 +113,8 @@ impl ErrorKind {
             Self::Storage => "STORAGE",
             Self::Timeout => "TIMEOUT",
             Self::Closed => "CLOSED",
+            Self::MissingKey => "MISSING_KEY",
+            Self::Erased => "ERASED",
         }
     }
 
@@ -166,16 +172,17 @@ impl Error {
         self
     }
 
-    #[cfg(feature = "postgres")]
     pub(crate) fn with_message(mut self, message: impl fmt::Display) -> Self {
         self.0.message = message.to_string();
         self
     }
 
     pub(crate) fn blame(&self) -> Blame {
-        use ErrorKind::{Closed, Corrupt, Incompatible, OutcomeUnknown, Storage, Unavailable};
+        use ErrorKind::{Closed, Corrupt, Incompatible, MissingKey, OutcomeUnknown, Storage, Unavailable};
         self.0.blame.unwrap_or(match self.kind() {
-            Closed | Corrupt | Incompatible | OutcomeUnknown | Storage | Unavailable => Blame::Outage,
+            Closed | Corrupt | Incompatible | MissingKey | OutcomeUnknown | Storage | Unavailable => {
+                Blame::Outage
+            }
             _ => Blame::Caller,
         })
     }
@@ -227,6 +234,15 @@ impl fmt::Display for Conflict {
 }
 
 impl std::error::Error for Conflict {}
+
+impl Conflict {
+    /// The error for a decision on a state that has no new event, but whose personal data may have been erased since.
+    pub(crate) fn by_erasure(condition_index: usize, version: Option<u64>) -> Error {
+        let conflict =
+            Self { condition_index, expected_context_version: version, actual_context_version: version };
+        Error::from(conflict).with_message("personal data that the decision rests on may have been erased")
+    }
+}
 
 impl From<Conflict> for Error {
     fn from(conflict: Conflict) -> Self {

@@ -61,20 +61,21 @@
 //! | List states, and act when a time comes | [`View`], [`by!`], [`Timers`] |
 //! | Follow the log | [`reactor`], [`read_model`], [`Store::watch`], [`Store::stream_to_durable`] |
 //! | Change events safely | [`domain!`], [`schema`], [`Store::register_catalog`], [`Store::audit`] |
+//! | Erase personal data | `Personal`, `PersonalData` and `MasterKey`, with the feature `personal` |
 //! | Test | [`testing`] |
 //! | Store events elsewhere | [`backend`] |
 //!
 //! # Features
 //!
 //! `sqlite` is on by default, and `postgres` is opt-in. Without both there is no C code and no networking.
-//! `conformance` adds the tests for a backend of your own. `rust_decimal`, `chrono` and `jiff02` let events hold those
-//! crates' types, and views sort by them.
+//! `personal` adds `Personal<T>`, for data that can be erased. `conformance` adds the tests for a backend of your own.
+//! `rust_decimal`, `chrono` and `jiff02` let events hold those crates' types, and views sort by them.
 //!
 //! Without the first two, the crate also builds for `wasm32-unknown-unknown`, and runs in a JavaScript host through
 //! wasm-bindgen. There is no [`blocking`] store there, and a panic aborts.
 
-// The conformance kit uses the macros, whose output names the crate.
-#[cfg(feature = "conformance")]
+// The conformance kit and the erasure event use the macros, whose output names the crate.
+#[cfg(any(feature = "conformance", feature = "personal"))]
 extern crate self as factstr;
 
 #[doc(hidden)]
@@ -94,6 +95,8 @@ mod store;
 mod subscription;
 pub mod testing;
 
+#[cfg(feature = "personal")]
+pub use domain::personal::{erased::SubjectErased, value::Personal};
 pub use domain::{
     AsId, AsKey, AsOf, Command, CommandError, CommandOptions, Domain, Event, Events, Executed, HasTimers,
     HasView, Loaded, PruneOptions, Recorded, SavedSnapshot, SnapshotSet, SortKey, State, UnitOfWork, ViewKey,
@@ -108,6 +111,11 @@ pub use log::{
 };
 pub use macros::{Event, Ids, SortKey, aggregate, command, projection, reactor, read_model};
 pub use schemars::{self, JsonSchema};
+#[cfg(feature = "personal")]
+pub use store::personal::{
+    handle::{Erasure, KeyBackup, PersonalData},
+    keys::{KeyChange, KeyStore, MasterKey},
+};
 pub use store::{
     Append, AppendResult, CatalogOptions, Draft, IdGenerator, IndexRepair, IndexedField, QueryResult,
     RecordStream, RetryPolicy, Sql,

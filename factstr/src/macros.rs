@@ -33,6 +33,7 @@
 /// ```
 ///
 /// `#[event(...)]` sets the stored name and version, and `#[id]` marks the fields by which events are found.
+/// With the feature `personal`, `#[personal(subject)]` marks a `Personal<T>` field, whose value can be erased.
 /// `docs/macros.md` in the repository has every key, with its default.
 pub use factstr_macros::Event;
 /// Marks the ids in a struct that is part of an event, such as a line of an order.

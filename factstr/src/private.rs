@@ -17,8 +17,8 @@ pub use crate::{
         },
         event::{
             checks::{
-                applied, carries_id, distinct, find_key, has_nested_id, in_order, is_event, names_a_kind,
-                returns_events,
+                applied, carries_id, distinct, find_key, has_nested_id, in_order, is_event, marks_personal,
+                names_a_kind, returns_events,
             },
             codec::{
                 Converts, DerivesDeserialize, DerivesJsonSchema, DerivesSerialize, NoFields, Stored,
@@ -40,7 +40,7 @@ pub use crate::{
         view::{KeyType, Numbered, ViewType, key_type, part_shape, sort_key::shape, view_key, write_part},
     },
     error::{BoxError, Error},
-    log::EventView,
+    log::{EventView, personal::PersonalNames},
     subscription::handler::{Handled, HandlerArgument, HandlerType},
 };
 

@@ -112,11 +112,11 @@ async fn writers_on_different_ids_never_conflict(place: &Place) {
 async fn waiting_appends_share_one_transaction(place: &Place) {
     let spy = std::sync::Arc::new(crate::spy::Spy::new(place.backend().await));
     let store = Store::builder().open_backend(spy.clone()).await.unwrap();
-    let holder = place.backend().await.begin().await.unwrap();
+    spy.hold();
     let mut appends =
         join_all((0..25).map(|n| tokio::task::unconstrained(store.append(event("a", json!(n))))));
     assert!((&mut appends).now_or_never().is_none());
-    drop(holder);
+    spy.release();
     assert!(appends.await.into_iter().map(|done| done.unwrap().last_sequence_number).eq(1..=25));
     assert!(spy.transactions() <= 2, "{}", spy.transactions());
 }

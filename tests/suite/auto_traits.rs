@@ -96,6 +96,16 @@ fn the_futures_of_views_and_timers_are_send<S: HasView<Id = String> + HasTimers>
     ];
 }
 
+fn the_futures_of_personal_data_are_send(personal_data: &PersonalData) {
+    send![
+        personal_data.erase("", ""),
+        personal_data.held_on("", ""),
+        personal_data.rotate_master_key(any()),
+        personal_data.back_up_keys(None),
+        personal_data.restore_keys(any()),
+    ];
+}
+
 fn the_futures_of_units_that_borrow_are_send(store: &Store, accounts: &[&str]) {
     is_send(async {
         let stage = async |work: &mut UnitOfWork| {
@@ -167,6 +177,7 @@ fn the_other_types_are_send_and_sync<S: State, E: Event>() {
     send_and_sync![CatalogOptions, IndexedField, IndexRepair, Inspection, Problem, ProblemKind];
     send_and_sync![Domain, CommandOptions, Executed, UnitOfWork, Loaded<S>, Recorded<E>, AsOf];
     send_and_sync![PruneOptions, SnapshotSet];
+    send_and_sync![Personal<String>, PersonalData, MasterKey, Erasure, KeyBackup, KeyChange, SubjectErased];
     send_and_sync![Subscription, Reaction, Unsubscribe, DeadLetter];
     send_and_sync![ReactorOptions, ReadModelOptions, StartAt, OnFailure, ResetTo];
     send_and_sync![SubscriberStatus, SubscriberKind, SubscriberBackup];

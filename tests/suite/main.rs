@@ -44,6 +44,7 @@ mod model;
 mod nested_ids;
 mod own_ids;
 mod paths;
+mod personal;
 mod portable_sql;
 #[cfg(feature = "server-tests")]
 mod postgres;

@@ -90,12 +90,12 @@ async fn loads_share_reads_and_one_damaged_event_fails_only_its_own(place: &Plac
     store.append_events((1..=64).map(|id| posted(&id.to_string(), id)).collect::<Vec<_>>()).await.unwrap();
     let load_all = || join_all((1..=64).map(|id| store.load::<Account>(id.to_string())));
 
-    spy.hold_reads();
+    spy.hold();
     let (before, mut loads) = (spy.reads(), Box::pin(tokio::task::unconstrained(load_all())));
     while (&mut loads).now_or_never().is_none() && spy.reads() < before + 2 {
         tokio::task::yield_now().await;
     }
-    spy.release_reads();
+    spy.release();
     assert!(loads.await.into_iter().map(|account| account.unwrap().cents).eq(1..=64));
     assert!(spy.reads() - before < 64, "each load had a read of its own");
 
@@ -112,10 +112,10 @@ async fn a_load_that_is_not_polled_holds_up_no_other(place: &Place) {
     let spy = Arc::new(Spy::new(place.backend().await));
     let store = Store::builder().open_backend(spy.clone()).await.unwrap();
     store.execute(post("a", 1)).await.unwrap();
-    spy.hold_reads();
+    spy.hold();
     let mut stalled = Box::pin(store.load::<Account>("a"));
     assert!((&mut stalled).now_or_never().is_none());
-    spy.release_reads();
+    spy.release();
     place.open().await.execute(post("a", 1)).await.unwrap();
     assert_eq!(store.load::<Account>("a").await.unwrap().cents, 2);
 }

@@ -54,13 +54,17 @@ impl Spy {
         self.entry_reads.load(Ordering::SeqCst)
     }
 
-    /// Makes reads wait until they are released.
-    pub fn hold_reads(&self) {
+    /// Makes reads and new transactions wait until they are released.
+    pub fn hold(&self) {
         self.held.send_replace(true);
     }
 
-    pub fn release_reads(&self) {
+    pub fn release(&self) {
         self.held.send_replace(false);
+    }
+
+    async fn wait_until_released(&self) {
+        self.held.subscribe().wait_for(|held| !held).await.unwrap();
     }
 
     /// Outside transactions.
@@ -77,7 +81,7 @@ impl Spy {
 impl Backend for Spy {
     async fn read(&self, scans: &[Scan]) -> Result<Reading, Error> {
         self.reads.fetch_add(1, Ordering::SeqCst);
-        self.held.subscribe().wait_for(|held| !held).await.map(drop).unwrap();
+        self.wait_until_released().await;
         let reading = self.inner.read(scans).await?;
         let pages = scans.iter().zip(&reading.pages).filter(|(scan, _)| scan.needs_payloads);
         self.records_read.fetch_add(pages.map(|(_, page)| page.len()).sum(), Ordering::SeqCst);
@@ -100,6 +104,7 @@ impl Backend for Spy {
 
     async fn begin(&self) -> Result<Box<dyn Transaction>, Error> {
         self.transactions.fetch_add(1, Ordering::SeqCst);
+        self.wait_until_released().await;
         self.inner.begin().await
     }
 

@@ -12,6 +12,7 @@ use factstr::testing::Scenario;
 
 use crate::{spy::Spy, stores::*};
 
+on_sql_stores![a_damaged_timer_is_reported_and_stops_no_other];
 on_every_store![
     overdue_timers_run_oldest_first_and_none_runs_early_or_after_it_has_moved,
     two_versions_of_the_code_commit_each_timer_once,
@@ -41,6 +42,16 @@ fn set(alarm: &str, seconds: i64) -> Set {
     Set { alarm: alarm.into(), at: Some(time(seconds)) }
 }
 
+fn time_of(set_for: Option<Timestamp>, alarm: &str) -> Option<Timestamp> {
+    static EVALUATIONS: AtomicI64 = AtomicI64::new(0);
+    assert!(set_for != Some(time(14)), "no time");
+    match alarm {
+        "muted" => None,
+        "is unstable" => Some(time(-EVALUATIONS.fetch_add(1, Ordering::Relaxed))),
+        _ => set_for,
+    }
+}
+
 #[derive(Clone, Default)]
 struct World {
     seconds: Arc<AtomicI64>,
@@ -66,7 +77,7 @@ macro_rules! alarm {
                 self.0 = event.next;
             }
 
-            #[timer(at = self.0.filter(|_| id != "muted"))]
+            #[timer(at = time_of(self.0, id))]
             async fn ring(
                 &self,
                 #[id] id: &str,
@@ -79,6 +90,12 @@ macro_rules! alarm {
                         return Err("no bell");
                     }
                     "is silent" => return Ok(None),
+                    "fails and then hangs" if world.calls_of(id) == 1 => return Err("no bell"),
+                    "fails and then hangs" => std::future::pending().await,
+                    "follows the clock slowly" => {
+                        tokio::time::sleep(Duration::from_millis(2 + 5 * world.calls_of(id) as u64)).await;
+                        Some(now)
+                    }
                     "hangs" => std::future::pending().await,
                     "stays" => self.0,
                     "follows the clock" => now.checked_sub(Duration::from_millis(500)),
@@ -204,7 +221,7 @@ async fn a_timer_that_fails_backs_off_and_becomes_a_dead_letter(place: &Place) {
     );
 
     store.retry_dead_letter(&name, 1).await.unwrap();
-    eventually("it failed again", async || letters().await[0].attempts == 3).await;
+    eventually("it failed again", async || letters().await.iter().any(|letter| letter.attempts == 3)).await;
     world.is_mended.store(true, Ordering::SeqCst);
     store.retry_dead_letter(&name, 1).await.unwrap();
     until_rung(&store, "fails").await;
@@ -241,6 +258,79 @@ async fn a_state_that_cannot_be_folded_stops_only_its_own_timers(place: &Place) 
     until_rung(&store, "a").await;
     let letters = store.dead_letters(&timers.subscriber_name().unwrap()).await.unwrap();
     assert!(matches!(&letters[..], [letter] if letter.timer.is_none() && letter.error.contains("unlucky")));
+
+    // This state has no usable time at first. Its next event mends that, also after its letter was discarded.
+    let name = timers.subscriber_name().unwrap();
+    let first = store.append_events(set("mended", 14)).await.unwrap().last_sequence_number;
+    eventually("it was given up on", async || store.dead_letters(&name).await.unwrap().len() == 2).await;
+    store.discard_dead_letter(&name, first).await.unwrap();
+    store.append_events(set("mended", 0)).await.unwrap();
+    until_rung(&store, "mended").await;
+}
+
+async fn a_damaged_timer_is_reported_and_stops_no_other(place: &Place) {
+    let world = World::default();
+    let store = place.open_with(world.builder()).await;
+    store.append_events([set("damaged", 1), set("a", 2)]).await.unwrap();
+    let running = store.timers::<Alarm>().start(attempts(1)).await.unwrap();
+    running.caught_up().await.unwrap();
+    place.tamper("UPDATE @entries SET value = '{}' WHERE space = 'view' AND value LIKE '%damaged%'").await;
+    world.move_to(2);
+    until_rung(&store, "a").await;
+    assert_eq!(rung(&store).await, ["a"]);
+    assert_eq!(running.last_error().map(|error| error.kind()), Some(ErrorKind::Corrupt));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_time_that_is_unstable_or_follows_a_running_clock_ends_in_a_dead_letter() {
+    let world = World::default();
+    let store = Store::builder().service(world.clone()).open("memory:").await.unwrap();
+    store.append_events([set("is unstable", 0), set("follows the clock slowly", 0)]).await.unwrap();
+    let timers = store.timers::<Alarm>();
+    timers.start(attempts(1)).await.unwrap();
+    let letters = async || store.dead_letters(&timers.subscriber_name().unwrap()).await.unwrap();
+    eventually("both were given up on", async || letters().await.len() == 2).await;
+    assert!(letters().await[0].error.contains("must depend on the state alone"));
+    assert_eq!(rung(&store).await, ["follows the clock slowly"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_retried_timer_that_hangs_holds_up_no_other() {
+    let world = World::default();
+    let store = world.builder().open("memory:").await.unwrap();
+    store.append_events(set("fails and then hangs", 0)).await.unwrap();
+    let timers = store.timers::<Alarm>();
+    let name = timers.subscriber_name().unwrap();
+    timers.start(attempts(1)).await.unwrap();
+    eventually("it was given up on", async || store.dead_letters(&name).await.unwrap().len() == 1).await;
+    store.retry_dead_letter(&name, 1).await.unwrap();
+    eventually("it hangs", async || world.calls_of("fails and then hangs") == 2).await;
+    store.append_events(set("a", 0)).await.unwrap();
+    until_rung(&store, "a").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_retry_that_is_asked_for_during_a_build_does_not_stop_it() {
+    let backend = Arc::new(backend::MemoryBackend::new());
+    let store = World::default().builder().open_backend(backend.clone()).await.unwrap();
+    store.append_events(set("broken", 13)).await.unwrap();
+    let timers = store.timers::<Alarm>();
+    let name = timers.subscriber_name().unwrap();
+    let running = timers.start(attempts(1)).await.unwrap();
+    running.caught_up().await.unwrap();
+    running.stop().await.unwrap();
+    store.append_events(set("a", 0)).await.unwrap();
+    store.retry_dead_letter(&name, 1).await.unwrap();
+
+    // This leaves the checkpoint as a build does that was interrupted after its first event.
+    let mut transaction = backend::Backend::begin(&*backend).await.unwrap();
+    let checkpoint = transaction.entry("subscriber", &name).await.unwrap().unwrap();
+    let building = checkpoint.replace(r#""rebuilding_until":null"#, r#""rebuilding_until":2"#);
+    assert_ne!(checkpoint, building);
+    transaction.set_entry("subscriber", &name, Some(&building)).await.unwrap();
+    transaction.commit().await.unwrap();
+    timers.start(attempts(1)).await.unwrap();
+    until_rung(&store, "a").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

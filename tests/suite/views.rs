@@ -235,7 +235,7 @@ async fn each_event_counts_once_across_owners_and_a_rebuild(place: &Place) {
     let round = || (0..20).map(|number| moved("bank", &format!("p{number:02}"), 1)).collect::<Vec<_>>();
     writer.append_events(moved("bank", "bank", 5)).await.unwrap();
     let view = writer.view::<Purse>();
-    assert_fails!(view.get("bank").await, Unavailable, "View::start");
+    assert_fails!(view.get("bank").await, Unavailable, "must start it");
     let name = view.subscriber_name().unwrap();
     let mut owner: Option<Subscription> = None;
     for number in 1..=6 {
@@ -378,4 +378,31 @@ async fn an_event_belongs_to_the_ids_whose_loads_find_it() {
     for row in rows {
         assert_eq!((row.version, store.load::<Sitting>(row.id).await.unwrap().version()), (1, 1));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_id_that_one_event_spells_oddly_stops_the_view_as_it_fails_a_load() {
+    let store = memory().await;
+    store.append(raw("described", r#"{"item": 7.0}"#)).await.unwrap();
+    store.append_events(Described { item: 7, ..Described::default() }).await.unwrap();
+    assert_fails!(store.load::<Item>(7).await, Decode);
+    let view = store.view::<Item>();
+    let running = view.start(ViewOptions::new()).await.unwrap();
+    eventually("it failed", async || running.last_error().is_some()).await;
+    assert_fails!(view.get(7).await, Unavailable, "at event 1");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn prune_spares_a_newer_copy_that_is_only_between_two_owners() {
+    let store = memory().await;
+    store.append_events(moved("a", "b", 1)).await.unwrap();
+    let _old = started::<Purse>(&store).await;
+    started::<Doubled>(&store).await.1.stop().await.unwrap();
+    let views = store.views();
+    let take_over = async {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        started::<Doubled>(&store).await
+    };
+    let (removed, (_, running)) = tokio::join!(views.prune(), take_over);
+    assert_eq!((removed.unwrap(), running.last_error().map(|error| error.kind())), (vec![], None));
 }

@@ -10,7 +10,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use domain::{Account, AccountEvent, Deposit, Open, Transfer, Withdraw};
 use factstr::{
-    ErrorKind,
+    ErrorKind, MasterKey, Personal,
     backend::{MemoryBackend, batch::BatchBackend},
     prelude::*,
     testing::conformance,
@@ -78,6 +78,25 @@ async fn bank() -> Result<Vec<String>, BoxError> {
     welcome.stop().await?;
     std::mem::forget(store);
     Ok(seen)
+}
+
+#[derive(serde::Serialize, serde::Deserialize, JsonSchema, Event)]
+struct Named {
+    #[id]
+    member: u32,
+    #[personal(member)]
+    name: Personal<String>,
+}
+
+/// Returns a personal value as it is read before and after its erasure.
+#[wasm_bindgen]
+pub async fn run_erasure() -> Result<Vec<String>, JsError> {
+    let store = Store::builder().master_key(MasterKey::random()?).open("memory:").await?;
+    store.append_events(Named { member: 1, name: "Member 1".into() }).await?;
+    let before = store.query(&Named::query()).await?.event_records;
+    store.personal_data().erase("member", &1).await?;
+    let after = store.query(&Named::query()).await?.event_records;
+    Ok(before.iter().chain(&after).map(|record| record.payload.to_string()).collect())
 }
 
 /// Puts the memory backend and a batch storage through the kit.

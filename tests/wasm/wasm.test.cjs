@@ -10,6 +10,11 @@ test("the bank runs in memory, on the host's clock", async () => {
   assert.ok(Math.abs(time - Date.now()) < 60_000);
 });
 
+test("personal data is sealed with the host's random numbers, and erased", async () => {
+  const names = (await wasm.run_erasure()).map((payload) => JSON.parse(payload).name);
+  assert.deepEqual(names, ["Member 1", { $erased: true }]);
+});
+
 test("the memory backend and a batch storage keep the contract", async () => {
   await assert.doesNotReject(wasm.run_conformance());
 });

@@ -23,7 +23,7 @@ const EXAMPLES: &str = "Examples:
 /// Print the whole log, as a backup or as CloudEvents
 ///
 /// The backup holds the events exactly as they are stored, with the checkpoints, the indexed fields and the
-/// catalog. Writers can go on: it ends where the log ended when it began.
+/// catalog. Personal data stays sealed in it, and its keys wrapped. Writers can go on: it ends where the log ended when it began.
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Export {
@@ -44,7 +44,7 @@ pub struct Export {
 enum Format {
     /// The lossless format that `factstr import` reads by default
     Backup,
-    /// One CloudEvents 1.0 event a line
+    /// One CloudEvents 1.0 event a line, with personal data in clear
     Cloudevents,
 }
 
@@ -96,13 +96,21 @@ impl Export {
     ) -> Result<u64> {
         if self.format == Format::Cloudevents {
             let head = store.head().await?.sequence_number();
-            each_record(store, head, progress, |record| emit(&record.to_cloud_event(&self.source)?)).await?;
+            each_record(store, EventQuery::all(), head, progress, |record| {
+                emit(&record.to_cloud_event(&self.source)?)
+            })
+            .await?;
             return Ok(head);
         }
-        let header = Header::of(store, &self.parts).await?;
+        let (header, mut keys) = Header::of(store, &self.parts).await?;
         let mut encoder = Encoder::default();
         emit(&encoder.header(&header)?)?;
-        each_record(store, header.events, progress, |record| emit(&encoder.record(record)?)).await?;
+        while let Some(part) = keys {
+            emit(&encoder.keys(&part)?)?;
+            keys = store.personal_data().back_up_keys(Some(&part)).await?;
+        }
+        let sealed = EventQuery::all().with_sealed(true);
+        each_record(store, sealed, header.events, progress, |record| emit(&encoder.record(record)?)).await?;
         emit(&encoder.trailer())?;
         Ok(header.events)
     }
@@ -111,12 +119,13 @@ impl Export {
 /// Visits the events up to `head`, and fails if one is missing: a copy with a hole must not pass for whole.
 async fn each_record(
     store: &Store,
+    all: EventQuery,
     head: u64,
     progress: Progress,
     mut visit: impl FnMut(&EventRecord) -> Result<()>,
 ) -> Result<()> {
     progress.set(0, head);
-    let mut records = store.read(&EventQuery::all().with_max_sequence_number(head));
+    let mut records = store.read(&all.with_max_sequence_number(head));
     let mut next = 1;
     while let Some(record) = records.next().await.transpose()?.filter(|record| record.sequence_number == next)
     {

@@ -71,7 +71,7 @@ impl Migrate {
             (None, Some(_)) => return Err(usage("--create-database needs a postgres:// URL as the store")),
             (None, None) => location.text()?.clone(),
         };
-        let location = Location::new(Some(text));
+        let location = Location::new(Some(text), None);
         let result = migrate(&location).await;
         location.close().await;
         result

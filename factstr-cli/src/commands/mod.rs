@@ -2,10 +2,12 @@
 
 pub mod append;
 pub mod copy;
+pub mod erase;
 pub mod export;
 mod filter;
 pub mod index;
 pub mod migrate;
+pub mod personal;
 pub mod query;
 pub mod schema;
 pub mod snapshots;

@@ -48,6 +48,9 @@ pub struct Query {
     /// Newest first
     #[arg(long, short)]
     reverse: bool,
+    /// Print personal data as it is stored, which needs no key
+    #[arg(long)]
+    sealed: bool,
     /// Print only the sequence number of the last event that the filters match, or `none`
     #[arg(long)]
     context_version: bool,
@@ -70,6 +73,9 @@ impl Query {
         query = self.limit.into_iter().fold(query, EventQuery::with_limit);
         if self.reverse {
             query = query.with_backwards(true);
+        }
+        if self.sealed {
+            query = query.with_sealed(true);
         }
         let store = location.open().await?;
         if self.context_version {

@@ -61,7 +61,7 @@ async fn gather(store: &Store) -> Result<Stats> {
         ..Stats::default()
     };
     let progress = Progress::events("Counting", store.head().await?.sequence_number());
-    let mut records = store.read(&EventQuery::all());
+    let mut records = store.read(&EventQuery::all().with_sealed(true));
     let mut by_type = BTreeMap::new();
     while let Some(record) = records.next().await.transpose()? {
         stats.events += 1;

@@ -20,12 +20,15 @@ pub struct Tail {
     /// Go on printing events as any process appends them
     #[arg(long, short)]
     follow: bool,
+    /// Print personal data as it is stored, which needs no key
+    #[arg(long)]
+    sealed: bool,
 }
 
 impl Tail {
     pub async fn run(self, location: &Location, output: &mut Output) -> Result<()> {
         let given = self.filter.into_query()?;
-        let matching = EventQuery::all().with_filters(given.filters().to_vec());
+        let matching = EventQuery::all().with_filters(given.filters().to_vec()).with_sealed(self.sealed);
         let the_rest = given.clone().with_filters([]).with_min_sequence_number(0);
         if the_rest != EventQuery::all().with_filters([]).with_min_sequence_number(0) {
             return Err(usage("tail takes only a query's filters and its min_sequence_number"));
@@ -42,7 +45,8 @@ impl Tail {
             (matching.clone()).with_min_sequence_number(min).with_max_sequence_number(head.sequence_number());
 
         // Finding the start first, and reading forwards from it, keeps a long tail out of memory.
-        let mut newest = store.read(&stored.clone().with_backwards(true).with_limit(self.limit));
+        let mut newest =
+            store.read(&stored.clone().with_backwards(true).with_limit(self.limit).with_sealed(true));
         let mut after = head.sequence_number();
         while let Some(record) = newest.next().await {
             after = record?.sequence_number.saturating_sub(1);

@@ -13,6 +13,7 @@ pub async fn run(location: &Location, output: &mut Output) -> Result<()> {
     let found = store
         .verify_with(VerifyOptions::new().progress(move |done, total| progress.set(done, total)))
         .await?;
+    found.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     let events = count(found.event_count, "event");
     if found.is_clean() {
         note(format_args!("No problems in {events}."));

@@ -94,11 +94,13 @@ struct StateRow {
     state: Payload,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     timers: BTreeMap<String, Timestamp>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    lacks_personal_data: bool,
 }
 
 impl From<StoredState> for StateRow {
-    fn from(StoredState { id, version, state, timers, .. }: StoredState) -> Self {
-        Self { id, version, state, timers }
+    fn from(StoredState { id, version, state, timers, lacks_personal_data, .. }: StoredState) -> Self {
+        Self { id, version, state, timers, lacks_personal_data }
     }
 }
 
@@ -149,7 +151,9 @@ impl Show {
         let copy = self.choose(views.list().await?)?;
         let columns = if copy.kind == SubscriberKind::Timers { STATES_WITH_TIMERS } else { STATES };
         if let Some(id) = &self.id {
-            return output.list(columns, [StateRow::from(find(views, &copy, id).await?)]);
+            let state = find(views, &copy, id).await?;
+            warn_if_incomplete(&state);
+            return output.list(columns, [StateRow::from(state)]);
         }
         let mut listing = output.listing(columns);
         let mut left = self.limit.unwrap_or(usize::MAX);
@@ -157,6 +161,7 @@ impl Show {
         while left > 0 {
             let page = views.page(&copy, after, left.min(PAGE_ROWS)).await?;
             left -= page.rows.len();
+            page.rows.iter().for_each(warn_if_incomplete);
             page.rows.into_iter().try_for_each(|state| listing.push(&StateRow::from(state)))?;
             let Some(next) = page.next else { break };
             after = Some(next);
@@ -179,6 +184,12 @@ impl Show {
             bail!("{:?} is still being built, and is at event {}", copy.subscriber, copy.position);
         }
         Ok(copy)
+    }
+}
+
+fn warn_if_incomplete(state: &StoredState) {
+    if state.lacks_personal_data {
+        note(format_args!("The state {} is shown as if all its personal data were erased.", state.id));
     }
 }
 

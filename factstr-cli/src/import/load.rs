@@ -64,10 +64,9 @@ pub async fn write(staging: &Staging, cursors: Vec<SourceCursor>, target: Target
     Ok(())
 }
 
-/// Holds the events to the store's ids and catalog, and returns how many it has already.
+/// Holds the events to the store's ids, catalog and keys, and returns how many it has already.
 async fn check(staging: &Staging, store: &Store) -> Result<u64> {
-    let has_catalog = store.catalog().await?.is_some();
-    if !has_catalog && store.head().await? == Cursor::BEGINNING {
+    if store.catalog().await?.is_none() && store.head().await? == Cursor::BEGINNING {
         return Ok(0);
     }
     let mut chunks = Chunks::new(staging, "Checking");
@@ -75,11 +74,9 @@ async fn check(staging: &Staging, store: &Store) -> Result<u64> {
     while let Some(chunk) = chunks.next_chunk()? {
         let new = without_stored(chunk, store).await?;
         stored -= new.len() as u64;
-        if has_catalog {
-            let events: Vec<_> = new.iter().map(|staged| staged.event.clone()).collect();
-            for (verdict, staged) in store.validate_events(&events).await?.into_iter().zip(new) {
-                verdict.context(staged.place)?;
-            }
+        let events: Vec<_> = new.iter().map(|staged| staged.event.clone()).collect();
+        for (verdict, staged) in store.validate_events(&events).await?.into_iter().zip(new) {
+            verdict.context(staged.place)?;
         }
     }
     Ok(stored)

@@ -6,6 +6,7 @@ mod evtstore;
 mod factstr_tables;
 mod load;
 mod mapping;
+mod payload_cipher;
 mod restore;
 mod staging;
 mod target;
@@ -17,13 +18,14 @@ use clap::{Args, ValueEnum};
 use cursors::SourceCursor;
 use encoding_rs::Encoding;
 use evtstore::EvtstoreOptions;
+use factstr::Store;
 use load::IdOptions;
 use mapping::Mapping;
 use staging::Staging;
 use target::Target;
 
 use crate::{
-    backup::{HEADER_START, Parts},
+    backup::{HEADER_START, Parts, has_personal_fields},
     exit::usage,
     input::{
         self, Text,
@@ -32,7 +34,7 @@ use crate::{
         json::JsonRows,
         time::TimeOptions,
     },
-    location::{Location, postgres_url},
+    location::{self, Location, MASTER_KEY, postgres_url},
     terminal::Progress,
 };
 
@@ -106,6 +108,15 @@ fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
         .ok_or("expected a name such as windows-1252 or shift_jis")
 }
 
+/// Whether the input may have personal data.
+async fn may_be_personal(store: Option<&Store>) -> Result<bool> {
+    let catalog = match store {
+        Some(store) => store.catalog().await?,
+        None => None,
+    };
+    Ok(location::master_key(MASTER_KEY)?.is_some() || catalog.as_ref().is_some_and(has_personal_fields))
+}
+
 impl Import {
     pub async fn run(self, location: &Location) -> Result<()> {
         self.check_flags()?;
@@ -114,8 +125,8 @@ impl Import {
         }
         let existing = location.open_if_exists().await?;
         let name = input::name(&self.source);
+        let mut staging = Staging::new(may_be_personal(existing.as_ref()).await?)?;
         let target = Target { location, existing, dry_run: self.dry_run };
-        let mut staging = Staging::new()?;
         if self.from == Format::Backup {
             let read = self.text().and_then(|text| restore::read(text, &self.parts, &mut staging));
             return restore::write(read.context(name)?, &staging, target).await;

@@ -8,7 +8,7 @@ use super::{
     target::{INTERRUPTED, Target, report},
 };
 use crate::{
-    backup::{Decoder, Header, Parts},
+    backup::{Decoder, Header, Line, Parts},
     input::{Place, Text},
     terminal::{count, note},
 };
@@ -22,7 +22,14 @@ pub struct Backup {
 pub fn read(text: Text, parts: &Parts, staging: &mut Staging) -> Result<Backup> {
     let (mut decoder, mut header) = Decoder::new(text)?;
     let mut open_end = 0;
-    while let Some(record) = decoder.next_record()? {
+    while let Some(line) = decoder.next_content()? {
+        let record = match line {
+            Line::Record(record) => record,
+            Line::Keys(keys) => {
+                staging.push_keys(&keys)?;
+                continue;
+            }
+        };
         let EventRecord { sequence_number: number, commit_end, .. } = record;
         let line = decoder.line_number;
         let expected = staging.events + 1;
@@ -91,18 +98,25 @@ async fn restored_so_far(staging: &Staging, store: &Store) -> Result<u64> {
         refusal(format!("it has {}, more than the backup", count(head, "event")))
     );
     let mut chunks = Chunks::new(staging, "Comparing");
-    let mut records = store.read(&EventQuery::all());
+    let mut records = store.read(&EventQuery::all().with_sealed(true));
     while let Some(chunk) = chunks.next_chunk()? {
         for staged in chunk {
             if staged.position > head {
                 return Ok(head);
             }
-            if records.next().await.transpose()? != Some(staged.to_record()) {
+            if !records.next().await.transpose()?.is_some_and(|record| is_restored_from(record, &staged)) {
                 bail!(refusal(format!("its event {} is not the backup's", staged.position)));
             }
         }
     }
     Ok(head)
+}
+
+/// Personal data that the backup has in clear has been sealed on its way in.
+fn is_restored_from(mut record: EventRecord, staged: &Staged) -> bool {
+    let original = staged.to_record();
+    let payload = std::mem::replace(&mut record.payload, original.payload.clone());
+    record == original && payload.may_equal(&original.payload)
 }
 
 async fn fill(
@@ -126,6 +140,10 @@ async fn fill(
             note("The store keeps the catalog that it has.")
         }
         _ => {}
+    }
+    for number in 0.. {
+        let Some(keys) = staging.keys(number)? else { break };
+        store.personal_data().restore_keys(keys).await?;
     }
     let mut chunks = Chunks::new(staging, "Restoring").after(stored);
     while let Some(chunk) = chunks.next_chunk()? {

@@ -2,10 +2,11 @@
 //! system removes however the process ends. The input is read once, so what is written is what was checked.
 
 use anyhow::{Context, Result, anyhow, ensure};
-use factstr::{EventRecord, Metadata, NewEvent, Payload, Timestamp, Uuid, limits};
+use factstr::{EventRecord, KeyBackup, Metadata, NewEvent, Payload, Timestamp, Uuid, limits};
 use rusqlite::{Connection, OptionalExtension, params};
 use twox_hash::XxHash3_128;
 
+use super::payload_cipher::PayloadCipher;
 use crate::{
     input::{Place, Row},
     terminal::Progress,
@@ -19,8 +20,9 @@ const SETUP: &str = "
     PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -4096;
     CREATE TABLE staged (
         position INTEGER PRIMARY KEY, commit_end INTEGER, place TEXT, event_id BLOB, seconds INTEGER,
-        nanos INTEGER, event_type TEXT, schema_version INTEGER, idempotency_key TEXT, metadata TEXT, payload TEXT
+        nanos INTEGER, event_type TEXT, schema_version INTEGER, idempotency_key TEXT, metadata TEXT, payload BLOB
     );
+    CREATE TABLE keys (part TEXT);
     BEGIN";
 const NO_ROOM: &str = "cannot keep the checked events in a temporary file; TMPDIR chooses its folder";
 
@@ -56,8 +58,8 @@ impl Staged {
     /// Whether the record says that the same thing happened, and at the same time if this event has one.
     pub fn is_told_by(&self, record: &EventRecord) -> bool {
         let event = &self.event;
-        (&event.event_type, event.schema_version, &event.payload)
-            == (&record.event_type, record.schema_version, &record.payload)
+        (&event.event_type, event.schema_version) == (&record.event_type, record.schema_version)
+            && record.payload.may_equal(&event.payload)
             && event.occurred_at.is_none_or(|time| time == record.occurred_at)
     }
 }
@@ -70,13 +72,22 @@ pub struct Staging {
     /// What tells this input from any other: its `identity` if it has one, or else all of its content.
     identity: Option<u128>,
     content: XxHash3_128,
+    cipher: Option<PayloadCipher>,
 }
 
 impl Staging {
-    pub fn new() -> Result<Self> {
+    pub fn new(may_be_personal: bool) -> Result<Self> {
+        let cipher = may_be_personal.then(PayloadCipher::new).transpose()?;
         let database = Connection::open("").context(NO_ROOM)?;
         database.execute_batch(SETUP).context(NO_ROOM)?;
-        Ok(Self { database, events: 0, open_commit: (0, 0, 0), identity: None, content: XxHash3_128::new() })
+        Ok(Self {
+            database,
+            events: 0,
+            open_commit: (0, 0, 0),
+            identity: None,
+            content: XxHash3_128::new(),
+            cipher,
+        })
     }
 
     pub fn identify_as(&mut self, name: &str) {
@@ -129,6 +140,10 @@ impl Staging {
         let mut insert =
             self.database.prepare_cached("INSERT INTO staged VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
         let position = signed(*position);
+        let encrypted =
+            self.cipher.as_ref().map(|cipher| cipher.encrypt(position.cast_unsigned(), payload.as_bytes()));
+        let encrypted = encrypted.transpose()?;
+        let payload = encrypted.as_deref().unwrap_or(payload.as_bytes());
         let commit_end = signed(*commit_end);
         let name = &event.event_type;
         let version = event.schema_version;
@@ -151,6 +166,21 @@ impl Staging {
             }
             _ => anyhow!("{NO_ROOM}: {error}"),
         })
+    }
+
+    /// Adds the next part of a backup's keys.
+    pub fn push_keys(&mut self, keys: &KeyBackup) -> Result<()> {
+        self.database
+            .execute("INSERT INTO keys VALUES (?)", [serde_json::to_string(keys)?])
+            .map(drop)
+            .context(NO_ROOM)
+    }
+
+    /// One of those parts, counted from 0.
+    pub fn keys(&self, number: u32) -> Result<Option<KeyBackup>> {
+        let sql = "SELECT part FROM keys WHERE rowid = ? + 1";
+        let text: Option<String> = self.database.query_row(sql, [number], |row| row.get(0)).optional()?;
+        Ok(text.map(|text| serde_json::from_str(&text)).transpose()?)
     }
 
     /// The next events after a position, as whole commits; none at the end.
@@ -211,7 +241,10 @@ impl Staging {
         let position = number(0)?;
         let id =
             row.get::<_, Option<[u8; 16]>>(3)?.map_or_else(|| self.derived_id(position), Uuid::from_bytes);
-        let mut event = NewEvent::new(text(6)?, Payload::from_json_unchecked(text(10)?))
+        let stored = row.get_ref(10)?.as_bytes()?;
+        let decrypted = self.cipher.as_ref().map(|cipher| cipher.decrypt(position, stored)).transpose()?;
+        let payload = str::from_utf8(decrypted.as_deref().unwrap_or(stored))?;
+        let mut event = NewEvent::new(text(6)?, Payload::from_json_unchecked(payload))
             .with_event_id(id)
             .with_schema_version(row.get(7)?)
             .with_metadata(text(9)?.parse::<Metadata>()?);

@@ -91,8 +91,8 @@ fn a_damaged_backup_is_refused() {
         (backup.replace(r#""indexed_fields":[]"#, r#""indexed_fields":["x"]"#), "checksum"),
         (without_line_2, "line 2 has event 2"),
         (backup.repeat(2), "more after the end"),
-        (backup.replace(r#""factstr_backup":1"#, r#""factstr_backup":2"#), "newer release"),
-        (backup.replace(r#""factstr_backup":1"#, r#""factstr_backup": 2"#), "newer release"),
+        (backup.replace(r#""factstr_backup":1"#, r#""factstr_backup":3"#), "newer release"),
+        (backup.replace(r#""factstr_backup":1"#, r#""factstr_backup": 3"#), "newer release"),
         (folder.run("query").ok(), "--from"),
     ] {
         folder.pipe(damaged, "import - --store copy.db").fails(&[cause]);

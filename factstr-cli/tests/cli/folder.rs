@@ -47,6 +47,9 @@ impl Folder {
             .args(arguments.split_whitespace())
             .current_dir(self.0.path())
             .env("FACTSTR_STORE", "store.db");
+        for variable in ["FACTSTR_MASTER_KEY", "FACTSTR_NEW_MASTER_KEY", "FACTSTR_KEY_STORE"] {
+            command.env_remove(variable);
+        }
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }

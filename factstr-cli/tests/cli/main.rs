@@ -11,6 +11,7 @@ mod folder;
 mod format_1;
 mod mapping;
 mod operating;
+mod personal;
 #[cfg(feature = "server-tests")]
 mod postgres;
 mod querying;

@@ -1,11 +1,14 @@
 //! PostgreSQL as a store and as a source. Each test has a database of its own.
 
+use std::{path::Path, process::Command};
+
 use factstr::{Uuid, backend::postgres};
 
 use crate::{
     backups::furnished,
     databases::positions,
     folder::{Folder, lines},
+    personal::{self, ADA, BOB, holds},
 };
 
 fn server() -> String {
@@ -39,6 +42,20 @@ async fn a_backup_goes_through_postgres_unchanged() {
     let problems = folder.run(&format!("verify --store {url}")).ends(1, &["3 problems"]).rows();
     assert!(problems.iter().all(|problem| problem["kind"] == "schema"));
     assert_eq!(folder.run(&format!("export --store {url}")).ok(), backup);
+}
+
+#[tokio::test]
+async fn a_dump_never_holds_a_personal_value() {
+    let (folder, url) = (Folder::new(), database("").await);
+    let store = format!("--store {url}");
+    personal::write_in_every_way(&folder, &store);
+    assert_eq!(personal::emails(&folder, &store)[1], BOB);
+
+    let programs = std::env::var_os("FACTSTR_PG_BIN").unwrap_or_default();
+    let dump = Command::new(Path::new(&programs).join("pg_dump")).arg(&url).output().unwrap();
+    assert!(dump.status.success(), "{}", String::from_utf8_lossy(&dump.stderr));
+    assert!(holds(&dump.stdout, "$sealed"));
+    assert!(!holds(&dump.stdout, ADA) && !holds(&dump.stdout, BOB));
 }
 
 #[tokio::test]

@@ -13,6 +13,8 @@ fn only_append_import_and_migrate_create_a_store() {
         "subscribers",
         "snapshots",
         "schema show",
+        "erase patient_id=p-1 --yes",
+        "personal show patient_id=p-1",
     ] {
         folder.run(command).fails(&["there is no store"]);
     }
@@ -37,6 +39,11 @@ fn wrong_usage_exits_with_2() {
         ("import x --type-field t", "--from json or csv"),
         ("import x --id-field a=b", "exactly as it is"),
         ("import x --from json --type-field t --qualify-types", "--from evtstore"),
+        ("erase --yes", "KIND=ID"),
+        ("erase patient_id= --yes", "a kind of id and an id"),
+        ("erase patient_id=p-1 --from x --yes", "cannot be used with"),
+        ("personal show p-1", "a kind of id and an id"),
+        ("personal rotate", "FACTSTR_NEW_MASTER_KEY"),
     ] {
         folder.run(arguments).wrong_usage(message);
     }

@@ -14,9 +14,9 @@ use crate::{
 
 #[derive(Clone)]
 pub(super) struct Id {
-    kind: String,
+    pub(super) kind: String,
     /// The field's name in the payload, then its aliases.
-    names: Vec<String>,
+    pub(super) names: Vec<String>,
     /// The type inside any option or collection.
     element: Type,
     optional: bool,
@@ -67,6 +67,11 @@ impl Id {
         let nested =
             tokens::optional(self.nested_at.map(|_| quote!(#runtime::Probe::<#element>::NESTED_IDS)));
         quote!(#runtime::IdField { kind: #kind, names: &[#(#names),*], optional: #optional, is_list: #is_list, nested: #nested })
+    }
+
+    /// Whether the field itself holds the id, and at most one.
+    pub(super) fn is_single(&self) -> bool {
+        !self.is_list && self.nested_at.is_none()
     }
 
     /// The type of one id.

@@ -2,6 +2,7 @@
 
 mod ids;
 pub(crate) mod nested;
+mod personal;
 mod serde_options;
 mod single;
 pub(crate) mod union;

@@ -6,6 +6,7 @@ use syn::{Attribute, Fields, Ident, Type, ext::IdentExt};
 
 use super::{
     ids::{self, Id},
+    personal::Personal,
     serde_options::SerdeOptions,
 };
 use crate::{
@@ -26,6 +27,7 @@ pub(super) struct Single {
     downgrades: Option<Ident>,
     is_unit: bool,
     ids: Vec<Id>,
+    personal: Vec<Personal>,
     field_aliases: Vec<(String, String)>,
     /// For a variant, the enum that the user's conversions name, and the closures to and from it.
     pub(super) through: Option<(Ident, TokenStream, TokenStream)>,
@@ -56,6 +58,9 @@ impl Single {
             attributes.iter().filter(|found| found.path().is_ident("id") || found.path().is_ident("ids"))
         {
             errors.add(misplaced, "put `#[id]` on the field that holds the id");
+        }
+        for misplaced in attributes.iter().filter(|found| found.path().is_ident("personal")) {
+            errors.add(misplaced, "put `#[personal]` on each field that holds personal data");
         }
         for misplaced in
             fields.iter().flat_map(|field| &field.attrs).filter(|found| found.path().is_ident("event"))
@@ -90,6 +95,10 @@ impl Single {
             downgrades,
             field_aliases: field_aliases.collect(),
             ids: fields.iter().flat_map(|field| Id::parse(field, serde, errors)).collect(),
+            personal: fields
+                .iter()
+                .filter_map(|field| Personal::parse(field, fields, serde, errors))
+                .collect(),
             is_unit: matches!(fields, Fields::Unit),
             through: None,
         }
@@ -98,6 +107,8 @@ impl Single {
     pub(super) fn expand(&self, runtime: &Runtime) -> TokenStream {
         let Self { ident, rust_name, doc, name, aliases, version, .. } = self;
         let ids = self.ids.iter().map(|id| id.describe(runtime));
+        let personal = self.personal.iter().filter_map(|field| field.describe(runtime));
+        let personal_checks = self.personal.iter().map(|field| field.check(runtime));
         let field_aliases = self.field_aliases.iter().map(|(field, alias)| quote!((#field, #alias)));
         let previous =
             tokens::optional(self.upgrades.as_ref().map(|old| quote!(<#old as #runtime::Stored>::TYPE)));
@@ -122,6 +133,7 @@ impl Single {
                     aliases: &[#(#aliases),*],
                     version: #version,
                     ids: &[#(#ids),*],
+                    personal: &[#(#personal),*],
                     field_aliases: &[#(#field_aliases),*],
                     previous: #previous,
                     downgrade: #downgrade,
@@ -163,6 +175,7 @@ impl Single {
 
             #has_ids
             #order
+            #(#personal_checks)*
         };
         stand_ins::scope(runtime, &items)
     }

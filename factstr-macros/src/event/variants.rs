@@ -85,7 +85,7 @@ fn refuse_ours<'a>(
 ) {
     attributes
         .into_iter()
-        .filter(|found| ["event", "id", "ids"].iter().any(|name| found.path().is_ident(name)))
+        .filter(|found| ["event", "id", "ids", "personal"].iter().any(|name| found.path().is_ident(name)))
         .for_each(|found| errors.add(found, advice));
 }
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::CatalogError;
+use super::personal::{self, PersonalField};
 use crate::{SchemaError, Validator};
 
 /// Sets of names, each under a name.
@@ -42,6 +43,8 @@ pub struct EventSchema {
     nested_ids: BTreeMap<String, BTreeSet<Vec<String>>>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     field_aliases: Groups,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    personal: BTreeSet<PersonalField>,
     #[serde(serialize_with = "super::file::in_key_order")]
     schema: Value,
 }
@@ -65,6 +68,7 @@ impl EventSchema {
             ids: Groups::new(),
             nested_ids: BTreeMap::new(),
             field_aliases: Groups::new(),
+            personal: BTreeSet::new(),
             schema,
         }
     }
@@ -114,6 +118,18 @@ impl EventSchema {
         self
     }
 
+    /// Declares that a top-level field holds personal data of the subject whose id is in the top-level field `subject`. The
+    /// schema describes the plain value.
+    #[must_use]
+    pub fn with_personal(mut self, field: impl Into<String>, subject: impl Into<String>) -> Self {
+        self.personal.insert(PersonalField { field: field.into(), subject: subject.into() });
+        self
+    }
+
+    pub(super) fn with_schema(self, schema: Value) -> Self {
+        Self { schema, ..self }
+    }
+
     /// Sets the name of the Rust type, with or without its module path. Exports name their types after it.
     #[must_use]
     pub fn with_type_name(mut self, rust_type_name: impl Into<String>) -> Self {
@@ -141,6 +157,11 @@ impl EventSchema {
     /// The payload's schema, as it was given.
     pub fn schema(&self) -> &Value {
         &self.schema
+    }
+
+    /// The payload's schema as readers meet it: each personal field may also be `{"$erased": true}`.
+    pub fn schema_with_erased(&self) -> Value {
+        personal::schema_with_erased(self)
     }
 
     /// The event's documentation.
@@ -178,6 +199,16 @@ impl EventSchema {
     /// The field aliases as sorted `(field, former name)` pairs.
     pub fn field_aliases(&self) -> impl Iterator<Item = (&str, &str)> {
         pairs(&self.field_aliases).filter(|(field, former)| field != former)
+    }
+
+    /// The personal fields as sorted `(field, subject)` pairs. The subject is the field that says whose data it is.
+    pub fn personal(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.personal.iter().map(|each| (each.field.as_str(), each.subject.as_str()))
+    }
+
+    /// The kind of subject that a field names: its kind of id, or else the field's own name.
+    pub fn subject_kind<'a>(&'a self, subject: &'a str) -> &'a str {
+        self.ids().find(|(_, field)| *field == subject).map_or(subject, |(kind, _)| kind)
     }
 
     /// The stored name and version that this version is upgraded from.

@@ -3,12 +3,14 @@
 mod component;
 mod event;
 pub(crate) mod file;
+mod personal;
 mod validator;
 
 use std::collections::HashSet;
 
 pub use component::{Component, ComponentKind};
 pub use event::EventSchema;
+pub use personal::ERASURE_EVENT;
 pub use validator::{CatalogValidator, Mismatch};
 
 use crate::{SchemaError, Validator};
@@ -73,6 +75,19 @@ pub enum CatalogError {
         /// What is wrong with the schema.
         error: SchemaError,
     },
+    /// A field cannot be personal in the way that is declared.
+    #[error("event {event:?} version {version}: the personal field {field:?} {reason}")]
+    #[non_exhaustive]
+    InvalidPersonalField {
+        /// The event's stored name.
+        event: String,
+        /// The event's version.
+        version: u32,
+        /// The personal field.
+        field: String,
+        /// What is wrong with it.
+        reason: String,
+    },
 }
 
 /// Every event version that a program can read, and the components that emit and read them.
@@ -113,6 +128,7 @@ impl Catalog {
             }
             check_field_aliases(event)?;
             event.validator()?;
+            personal::check(event)?;
         }
 
         let mut components: Vec<_> = components.into_iter().collect();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
-use super::{Catalog, CatalogError, EventSchema};
+use super::{Catalog, CatalogError, EventSchema, personal};
 use crate::schema::step;
 use crate::shape::{Case, Kind, Shapes, Term};
 use crate::validate::large_numbers;
@@ -41,6 +41,9 @@ struct Entry {
     field_aliases: Vec<(String, String)>,
     /// The paths of the ids that are UUIDs.
     uuid_ids: Vec<Vec<String>>,
+    personal_fields: Vec<String>,
+    /// Takes over from `validator` if one of the personal fields is erased.
+    with_erased: Option<Validator>,
 }
 
 impl CatalogValidator {
@@ -54,7 +57,13 @@ impl CatalogValidator {
         for event in catalog.events() {
             let field_aliases = event.field_aliases().map(|(new, old)| (new.into(), old.into())).collect();
             let validator = event.validator()?;
-            let entry = Entry { uuid_ids: uuid_ids(event, &validator), validator, field_aliases };
+            let personal_fields: Vec<String> = event.personal().map(|(field, _)| field.to_owned()).collect();
+            let with_erased = (!personal_fields.is_empty())
+                .then(|| Validator::new(&event.schema_with_erased()))
+                .transpose()
+                .map_err(|error| event.schema_error(error))?;
+            let uuid_ids = uuid_ids(event, &validator);
+            let entry = Entry { uuid_ids, validator, field_aliases, personal_fields, with_erased };
             for name in event.stored_names() {
                 by_name.entry(name.to_owned()).or_default().insert(event.version(), entry.clone());
             }
@@ -64,7 +73,8 @@ impl CatalogValidator {
 
     /// Checks a payload. An event's aliases count as its name, and a field's aliases as that field.
     ///
-    /// An id that is a UUID must be in lower case. Ids are compared as text, so no query would find another spelling.
+    /// An id that is a UUID must be in lower case. Ids are compared as text, so no query would find another spelling. A
+    /// personal field may also be `{"$erased": true}`.
     ///
     /// # Errors
     ///
@@ -143,7 +153,9 @@ impl Entry {
 
     /// Checks a payload that uses no former names.
     fn validate_renamed(&self, payload: &Value) -> Result<(), Violation> {
-        self.validator.validate(payload)?;
+        let has_erased =
+            self.personal_fields.iter().any(|field| personal::is_erased(&payload[field.as_str()]));
+        self.with_erased.as_ref().filter(|_| has_erased).unwrap_or(&self.validator).validate(payload)?;
         match self.uuid_ids.iter().find(|path| has_upper_case_at(payload, path)) {
             Some(path) => {
                 let pointer: String = path.iter().map(|field| step(field)).collect();

@@ -45,7 +45,12 @@ pub fn check(old: &Catalog, new: &Catalog) -> Report {
                 Some(reader) if compared.contains(&reader.name()) => continue,
                 Some(reader) => {
                     compared.push(reader.name());
-                    [changed_ids(event, reader), changed_payload(event, reader)].concat()
+                    [
+                        changed_ids(event, reader),
+                        changed_personal(event, reader),
+                        changed_payload(event, reader),
+                    ]
+                    .concat()
                 }
                 None => vec![removed(name, event, new)],
             };
@@ -101,6 +106,24 @@ fn changed_ids(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {
         path.iter().rev().fold(problem, |problem, field| problem.under(field))
     })
     .collect()
+}
+
+/// A field may become personal, since its old values can still be read. One that has been must stay so, for the same subject.
+fn changed_personal(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {
+    let new_name =
+        |name| new.field_aliases().find(|(_, former)| *former == name).map_or(name, |(field, _)| field);
+    let problems = old.personal().filter_map(|(field, subject)| {
+        let now = new.personal().find(|(other, _)| *other == new_name(field)).map(|(_, subject)| subject);
+        let text = match now {
+            None => "the field is no longer personal, so its erased values cannot be read",
+            Some(now) if now != new_name(subject) || new.subject_kind(now) != old.subject_kind(subject) => {
+                "the field has another subject, and its stored values are sealed for the old one"
+            }
+            Some(_) => return None,
+        };
+        Some(Problem::breaking(text).under(field))
+    });
+    problems.collect()
 }
 
 fn changed_payload(old: &EventSchema, new: &EventSchema) -> Vec<Problem> {

@@ -63,6 +63,9 @@ fn message(key: &str, event: &EventSchema) -> Value {
     if !ids.is_empty() {
         message["x-ids"] = ids.into();
     }
+    if let Some(fields) = super::personal_fields(event) {
+        message["x-personal"] = fields;
+    }
     described(message, event.description())
 }
 

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, fs, io};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use self::model::Model;
 use crate::catalog::file::{pretty, sorted};
@@ -143,6 +143,8 @@ impl ExportedFile {
 
 /// Renders a catalog in one format. Equal catalogs give equal files.
 ///
+/// A personal field has its own type or `Erased`, and a catalog that has any also gets the event for an erasure.
+///
 /// # Errors
 ///
 /// If a schema's unions combine into too many alternatives to spell out as types.
@@ -159,6 +161,7 @@ impl ExportedFile {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn export(catalog: &Catalog, format: Format) -> Result<Vec<ExportedFile>, ExportError> {
+    let catalog = &catalog.for_readers();
     Ok(match format {
         Format::JsonSchema => json_schema::files(catalog),
         Format::TypeScript => vec![ExportedFile::new("events.ts", typescript::render(&Model::new(catalog)?))],
@@ -182,6 +185,12 @@ pub fn write_files(files: &[ExportedFile], folder: impl AsRef<Path>) -> Result<(
         let path = folder.join(file.path());
         fs::write(&path, file.contents()).map_err(|error| ExportError::Write { path, error })
     })
+}
+
+/// The personal fields as the catalog file lists them, unless there are none.
+fn personal_fields(event: &EventSchema) -> Option<Value> {
+    let fields = event.personal().map(|(field, subject)| json!({"field": field, "subject": subject}));
+    Some(fields.collect::<Vec<_>>()).filter(|fields| !fields.is_empty()).map(Value::from)
 }
 
 /// A string literal that JSON, TypeScript and Python all read the same way, on one line.

@@ -5,6 +5,7 @@ mod compatibility;
 mod derived_changes;
 mod export;
 mod large;
+mod personal;
 mod random;
 mod soundness;
 mod validation;

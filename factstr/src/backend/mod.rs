@@ -206,6 +206,16 @@ pub trait Transaction: Send {
     /// An entry's value. Other transactions that ask for the entry wait until this one has ended.
     async fn entry(&mut self, space: &str, key: &str) -> Result<Option<String>>;
 
+    /// The value of each of these entries. They only change under the write lock, which this transaction holds, so they need no
+    /// locks of their own.
+    async fn entry_values(&mut self, space: &str, keys: &[String]) -> Result<Vec<Option<String>>> {
+        let mut values = Vec::with_capacity(keys.len());
+        for key in keys {
+            values.push(self.entry(space, key).await?);
+        }
+        Ok(values)
+    }
+
     /// Sets an entry, or removes it.
     async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()>;
 

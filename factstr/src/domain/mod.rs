@@ -8,6 +8,7 @@ pub(crate) mod event;
 pub(crate) mod inventory;
 mod layer;
 pub(crate) mod load;
+pub(crate) mod personal;
 #[allow(missing_docs, reason = "some items are `pub` only so that the macros' output can reach them")]
 pub(crate) mod snapshot;
 #[allow(missing_docs, reason = "some items are `pub` only so that the macros' output can reach them")]

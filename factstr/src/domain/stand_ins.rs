@@ -31,6 +31,7 @@ pub trait Otherwise {
     const IS_DECISION: bool = false;
     const IS_RESULT: bool = false;
     const IS_UNKNOWN_ID: bool = false;
+    const IS_PERSONAL: bool = false;
     const HAS_ID: bool = false;
     const NESTED_IDS: &'static [IdField] = &[];
 

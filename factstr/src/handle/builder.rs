@@ -101,6 +101,34 @@ impl StoreBuilder {
         self
     }
 
+    /// Gives the store a master key, without which it can neither read nor write [personal data](crate::Personal).
+    ///
+    /// To [rotate](crate::PersonalData::rotate_master_key) it, call this with the old key and with the new one. The store uses
+    /// whichever it needs, and a store that has no personal data yet takes the first.
+    #[cfg(feature = "personal")]
+    pub fn master_key(mut self, key: crate::MasterKey) -> Self {
+        self.store.keyring.master_keys.push(key);
+        self
+    }
+
+    /// Keeps the subjects' keys in another [`Store`] or in a service of yours, and not in this store. The choice is made with
+    /// the store's first personal data, and every process must then make the same.
+    #[cfg(feature = "personal")]
+    pub fn key_store(mut self, key_store: impl crate::KeyStore + 'static) -> Self {
+        self.store.keyring.key_store = Some(Box::new(key_store));
+        self
+    }
+
+    /// Gives a store that is for a test a master key, unless it has one.
+    #[cfg(all(feature = "personal", not(target_family = "wasm")))]
+    pub(crate) fn or_test_key(self) -> Self {
+        if self.store.keyring.master_keys.is_empty() {
+            self.master_key(crate::MasterKey::from_bytes(&[0; 32]))
+        } else {
+            self
+        }
+    }
+
     /// How many states stay in memory; 10,000 unless set. With 0, every command reads its states.
     pub fn cache_capacity(mut self, states: usize) -> Self {
         self.domain.cache_capacity = states;

@@ -20,7 +20,7 @@ impl Store {
             found.note(ProblemKind::Definition, None, mistake);
         }
         let mut readers_by_name = HashMap::new();
-        let check = |found: &mut Inspection, record: &EventRecord| {
+        let check = |found: &mut Inspection, _: &EventRecord, record: &EventRecord| {
             let is_new_name = !readers_by_name.contains_key(&record.event_type);
             let readers = readers_by_name
                 .entry(record.event_type.clone())

@@ -1,6 +1,7 @@
 //! Reading a whole store to find what is wrong with it. This layer looks into all those below it.
 
 mod audit;
+mod personal;
 mod verify;
 
 use std::fmt;
@@ -22,7 +23,8 @@ pub struct Inspection {
     pub problems: Vec<Problem>,
     /// How many there are in all.
     pub problem_count: u64,
-    /// What an audit finds [questionable](crate::Domain::warnings) in the domain. These are not problems.
+    /// What could not be checked, and what an audit finds [questionable](crate::Domain::warnings) in the domain. These are not
+    /// problems.
     pub warnings: Vec<String>,
 }
 
@@ -62,6 +64,8 @@ pub enum ProblemKind {
     Id,
     /// The domain's types contradict each other, whatever the log holds.
     Definition,
+    /// A personal field holds a value in clear, which no erasure reaches, or a sealed one that cannot be opened.
+    Personal,
 }
 
 impl ProblemKind {
@@ -78,6 +82,7 @@ impl ProblemKind {
             Self::UnknownType => "unknown_type",
             Self::Id => "id",
             Self::Definition => "definition",
+            Self::Personal => "personal",
         }
     }
 }
@@ -124,23 +129,30 @@ impl fmt::Display for Inspection {
 }
 
 impl Store {
-    /// Shows `check` every readable record, and notes those that are missing or unreadable.
+    /// Shows `check` every readable record, as it is stored and as readers get it, and notes those that are missing or
+    /// unreadable.
     async fn inspect(
         &self,
         mut found: Inspection,
         head: u64,
         mut progress: impl FnMut(u64, u64),
-        mut check: impl FnMut(&mut Inspection, &EventRecord),
+        mut check: impl FnMut(&mut Inspection, &EventRecord, &EventRecord),
     ) -> Result<Inspection> {
         let mut after = 0;
         let mut last = 0;
         while after < head {
-            for (number, record) in self.read_despite_damage(&mut after, head).await? {
+            let page = self.read_despite_damage(&mut after, head).await?;
+            let readable: Vec<&EventRecord> =
+                page.iter().filter_map(|(_, record)| record.as_ref().ok()).collect();
+            let mut opened = self.open_despite_damage(&mut found, &readable).await?.into_iter();
+            for (number, record) in page {
                 found.note_gap(last + 1, number - 1);
                 last = number;
                 found.event_count += 1;
                 match record {
-                    Ok(record) => check(&mut found, &record),
+                    Ok(record) => {
+                        check(&mut found, &record, opened.next().flatten().as_ref().unwrap_or(&record))
+                    }
                     Err(error) => found.note(ProblemKind::Unreadable, number, error),
                 }
             }

@@ -36,7 +36,7 @@ impl fmt::Debug for VerifyOptions<'_> {
 }
 
 impl Store {
-    /// Checks the log, the index, the checkpoints and the registered catalog against each other, in bounded
+    /// Checks the log, the index, the checkpoints, personal data and the registered catalog against each other, in bounded
     /// memory, while writers go on.
     pub async fn verify(&self) -> Result<Inspection> {
         self.verify_with(VerifyOptions::new()).await
@@ -45,10 +45,11 @@ impl Store {
     /// As [`verify`](Self::verify), with reports of its progress.
     pub async fn verify_with(&self, mut options: VerifyOptions<'_>) -> Result<Inspection> {
         let rules = self.current_rules().await?;
+        let personal = self.declared_personal_fields().await?;
         let mut index = IndexAudit::begin(self).await?;
         let head = index.head;
         let mut open_commit = None;
-        let check = |found: &mut Inspection, record: &EventRecord| {
+        let check = |found: &mut Inspection, record: &EventRecord, opened: &EventRecord| {
             let number = record.sequence_number;
             let end = record.commit_end;
             if !(number..=head).contains(&end)
@@ -71,8 +72,15 @@ impl Store {
                     number,
                     format_args!("event {number} cannot be read: {error}"),
                 );
-            } else if let Some(Err(error)) = rules.as_ref().map(|rules| rules.check(record)) {
+            } else if let Some(Err(error)) = rules.as_ref().map(|rules| rules.check(opened)) {
                 found.note(ProblemKind::Schema, number, format_args!("at sequence number {number}: {error}"));
+            }
+            for value in
+                personal.values(record.into()).unwrap_or_default().iter().filter(|value| value.is_clear())
+            {
+                let message =
+                    format_args!("{} has the personal field {:?} in clear", record.label(), value.field);
+                found.note(ProblemKind::Personal, number, message);
             }
         };
         let progress = |done, total| {

@@ -61,6 +61,15 @@ impl Matcher {
         }
     }
 
+    /// Whether it looks at this top-level field in events of this type.
+    pub(crate) fn looks_at(&self, event_type: &str, field: &str) -> bool {
+        let Self::Filters(filters) = self else { return false };
+        filters.iter().any(|filter| {
+            filter.allows_type(event_type)
+                && filter.predicates.iter().flatten().any(|pattern| pattern.has_field(field))
+        })
+    }
+
     pub(crate) fn index_lookup<'a>(
         &self,
         indexes: impl Iterator<Item = &'a Index> + Clone,
@@ -121,13 +130,17 @@ impl Filter {
     }
 
     fn matches(&self, event: &ParsedEvent<'_>) -> Result<bool> {
-        if self.types.as_ref().is_some_and(|types| !types.iter().any(|name| name == event.view.event_type)) {
+        if !self.allows_type(event.view.event_type) {
             return Ok(false);
         }
         match &self.predicates {
             None => Ok(true),
             Some(patterns) => any(patterns, |pattern| pattern.matches(event.root()?, event)),
         }
+    }
+
+    fn allows_type(&self, event_type: &str) -> bool {
+        self.types.as_ref().is_none_or(|types| types.iter().any(|name| name == event_type))
     }
 
     fn can_match(&self) -> bool {

@@ -16,6 +16,7 @@ mod new_event;
 mod parsed_event;
 mod pattern;
 mod payload;
+pub(crate) mod personal;
 pub(crate) mod predicates;
 mod query;
 mod record;

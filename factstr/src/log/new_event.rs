@@ -1,6 +1,6 @@
 use uuid::Uuid;
 
-use super::{EventRecord, Metadata, Payload, Timestamp};
+use super::{EventRecord, Metadata, Payload, Timestamp, personal::DeclaredFields};
 use crate::error::Result;
 
 /// An event to append, without a Rust type.
@@ -28,6 +28,8 @@ pub struct NewEvent {
     pub occurred_at: Option<Timestamp>,
     /// The check of the Rust type that this event came from. It runs after the hooks, which may edit the payload.
     pub(crate) check: Option<fn(&EventRecord) -> Result<()>>,
+    /// The fields that this type declares personal.
+    pub(crate) personal: Option<DeclaredFields>,
 }
 
 impl NewEvent {
@@ -41,6 +43,7 @@ impl NewEvent {
             event_id: None,
             occurred_at: None,
             check: None,
+            personal: None,
         }
     }
 

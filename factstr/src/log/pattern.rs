@@ -79,6 +79,10 @@ impl Pattern {
         }
     }
 
+    pub(super) fn has_field(&self, field: &str) -> bool {
+        self.members().iter().any(|(name, _)| name == field)
+    }
+
     fn members(&self) -> &[(String, Self)] {
         if let Self::Object(members) = self { members } else { &[] }
     }

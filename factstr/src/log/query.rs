@@ -46,6 +46,8 @@ pub struct EventQuery {
     backwards: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     limit: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sealed: Option<bool>,
 }
 
 impl EventQuery {
@@ -101,6 +103,13 @@ impl EventQuery {
         Self { limit: Some(limit), ..self }
     }
 
+    /// With true, a query, a read or a `follow` returns personal fields as they are stored, as `{"$sealed": "..."}`. That
+    /// needs no key, and suits a backup.
+    #[must_use]
+    pub fn with_sealed(self, sealed: bool) -> Self {
+        Self { sealed: sealed.then_some(true), ..self }
+    }
+
     /// The filters; empty if the query matches everything.
     pub fn filters(&self) -> &[EventFilter] {
         self.filters.as_deref().unwrap_or_default()
@@ -117,6 +126,10 @@ impl EventQuery {
 
     pub(crate) fn is_backwards(&self) -> bool {
         self.backwards == Some(true)
+    }
+
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.sealed == Some(true)
     }
 
     pub(crate) fn limit(&self) -> Option<u64> {

@@ -139,6 +139,14 @@ pub(crate) fn new_uuid() -> Uuid {
     Uuid::now_v7()
 }
 
+/// Fills the bytes from the system's source of randomness for secrets.
+#[cfg(feature = "personal")]
+pub(crate) fn fill_secret(bytes: &mut [u8]) -> Result<()> {
+    getrandom::fill(bytes).map_err(|error| {
+        ErrorKind::Storage.error(format_args!("the system gives no random numbers: {error}"))
+    })
+}
+
 /// Random numbers for pauses and for names. They are not fit for secrets.
 #[allow(clippy::disallowed_methods)]
 pub(crate) fn random() -> fastrand::Rng {

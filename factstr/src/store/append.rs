@@ -126,6 +126,7 @@ impl Store {
     /// - [`ErrorKind::InvalidInput`] if there are no events.
     /// - [`ErrorKind::InvalidEvent`], [`ErrorKind::LimitExceeded`], [`ErrorKind::DuplicateEventId`] or
     ///   [`ErrorKind::Refused`] if an event is not accepted.
+    /// - [`ErrorKind::MissingKey`] or [`ErrorKind::Erased`] if its personal data cannot be sealed.
     /// - [`ErrorKind::Unavailable`] if the database or its write lock is out of reach. Trying again is safe.
     /// - [`ErrorKind::OutcomeUnknown`] if the events may be stored. After any other error they are not.
     pub async fn append(&self, events: impl IntoIterator<Item = NewEvent>) -> Result<AppendResult> {
@@ -219,6 +220,15 @@ impl Store {
 
     /// Runs the hooks, stamps the events and checks them, all before the writer is involved.
     pub(crate) async fn prepare(&self, append: Append, conditions: Vec<Condition>) -> Result<PreparedAppend> {
+        let prepared = self.prepare_without_keys(append, conditions).await?;
+        self.fetch_keys_early(&prepared).await.map(|()| prepared)
+    }
+
+    pub(super) async fn prepare_without_keys(
+        &self,
+        append: Append,
+        conditions: Vec<Condition>,
+    ) -> Result<PreparedAppend> {
         if append.events.is_empty() {
             return Err(ErrorKind::InvalidInput.error("an append needs at least one event"));
         }
@@ -236,6 +246,7 @@ impl Store {
         let commit_end = draft.events.len() as u64;
         let first_id = LazyCell::new(platform::new_uuid);
         for (event, number) in draft.events.into_iter().zip(1..) {
+            let personal = event.personal;
             let (record, size) = event
                 .into_record(
                     number,
@@ -249,7 +260,7 @@ impl Store {
                         error.context(format_args!("event {number} of {commit_end}"))
                     }
                 })?;
-            prepared.push(EventRecord { commit_end, ..record }, size)?;
+            prepared.push_declared(EventRecord { commit_end, ..record }, size, personal)?;
         }
         prepared.set_idempotency_keys(append.idempotency_keys)?;
         Ok(prepared)
@@ -325,10 +336,11 @@ fn check_repeat(
     hooked: &[EventRecord],
     stored: &[EventRecord],
 ) -> Result<()> {
-    let stored_content = || stored.iter().map(EventRecord::content);
-    if offered.iter().map(NewEvent::content).eq(stored_content())
-        || hooked.iter().map(EventRecord::content).eq(stored_content())
-    {
+    let is_offered = offered.len() == stored.len()
+        && stored.iter().zip(offered).all(|(stored, offered)| stored.may_have(offered.content()));
+    let is_hooked = hooked.len() == stored.len()
+        && stored.iter().zip(hooked).all(|(stored, hooked)| stored.may_have(hooked.content()));
+    if is_offered || is_hooked {
         return Ok(());
     }
     let end = stored.last().map_or(0, |record| record.sequence_number);

@@ -2,18 +2,22 @@
 
 use std::sync::Arc;
 
-use factstr_schema::{Catalog, CatalogValidator, Mismatch, Report};
+use factstr_schema::{Catalog, CatalogValidator, ERASURE_EVENT, Mismatch, Report};
 
 use super::{
-    Core,
+    Core, PreparedAppend,
     entries::Space,
+    personal::{
+        fields::PersonalFields,
+        sealing::{self, Sealing},
+    },
     settings::{Registration, Settings},
     source::Source,
     transactions::Purpose,
     tx::Tx,
 };
 use crate::{
-    EventRecord, NewEvent, Payload, Store,
+    EventRecord, NewEvent, Store,
     error::{Error, ErrorKind, Result},
     log::keys,
 };
@@ -49,22 +53,22 @@ impl CatalogOptions {
 pub(crate) struct Rules {
     registration: Registration,
     validator: CatalogValidator,
+    pub(super) personal: PersonalFields,
 }
 
 impl Rules {
     fn new(registration: Registration, text: Option<&str>) -> Result<Self> {
-        Ok(Self { registration, validator: CatalogValidator::new(&parse(text)?).map_err(damaged)? })
+        let catalog = parse(text)?;
+        let validator = CatalogValidator::new(&catalog).map_err(damaged)?;
+        Ok(Self { registration, validator, personal: PersonalFields::in_catalog(&catalog) })
     }
 
     pub(crate) fn check(&self, record: &EventRecord) -> Result<()> {
-        self.check_content(record.content())
-    }
-
-    fn check_content(&self, (event_type, version, payload): (&str, u32, &Payload)) -> Result<()> {
+        let (event_type, version, payload) = record.content();
         let context =
             format_args!("event {event_type:?} version {version} does not fit the registered catalog");
         match self.validator.validate_text(event_type, version, payload.as_str()) {
-            Err(Mismatch::UnknownType) if !self.registration.strict => Ok(()),
+            Err(Mismatch::UnknownType) if !self.registration.strict || event_type == ERASURE_EVENT => Ok(()),
             Err(Mismatch::Violation(violation)) => {
                 Err(Error::caused(ErrorKind::InvalidEvent, context, violation))
             }
@@ -118,6 +122,9 @@ impl Store {
     pub async fn register_catalog(&self, catalog: &Catalog, options: CatalogOptions) -> Result<Report> {
         CatalogValidator::new(catalog)
             .map_err(|error| Error::caused(ErrorKind::InvalidInput, "invalid catalog", error))?;
+        if !PersonalFields::in_catalog(catalog).is_empty() {
+            self.core().check_format_for_personal_data()?;
+        }
         let core = self.core().clone();
         let catalog = catalog.clone();
         self.transact(Purpose::Locked, move |tx| async move {
@@ -153,15 +160,30 @@ impl Store {
         Ok(self.source().head_and_settings().await?.1.catalog.as_ref().is_some_and(|catalog| catalog.strict))
     }
 
-    /// Checks events against the limits and the registered catalog without storing them. There is one
-    /// result for each event.
+    /// Checks events against the limits and the registered catalog, and whether their personal data could be sealed, without
+    /// storing them. There is one result for each event.
     pub async fn validate_events(&self, events: &[NewEvent]) -> Result<Vec<Result<()>>> {
         let rules = self.current_rules().await?;
-        let check = |event: &NewEvent| {
-            event.validate()?;
-            rules.as_ref().map_or(Ok(()), |rules| rules.check_content(event.content()))
-        };
-        Ok(events.iter().map(check).collect())
+        let settings = self.core().settings.last();
+        let mut results = Vec::with_capacity(events.len());
+        let mut personal = Vec::new();
+        for (index, event) in events.iter().enumerate() {
+            let mut append = PreparedAppend::new(Vec::new(), None);
+            append.may_erase = self.may_import_erasures();
+            results.push(event.to_unstored_record().and_then(|record| {
+                rules.iter().try_for_each(|rules| rules.check(&record))?;
+                append.push_declared(record, 0, event.personal)
+            }));
+            personal.extend(
+                sealing::is_personal(&append, &settings, rules.as_deref()).then_some((index, append)),
+            );
+        }
+        let appends: Vec<&PreparedAppend> = personal.iter().map(|(_, append)| append).collect();
+        let sealing = Sealing::begin(self.source(), &settings, rules.as_deref(), &appends).await;
+        for (index, append) in &personal {
+            results[*index] = sealing.seal(append, append.records()).map(drop);
+        }
+        Ok(results)
     }
 
     pub(crate) async fn current_rules(&self) -> Result<Option<Arc<Rules>>> {

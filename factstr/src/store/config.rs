@@ -3,6 +3,7 @@ use std::time::Duration;
 use super::{
     IdGenerator,
     hooks::{AfterCommit, BeforeAppend},
+    personal::keys::Keyring,
 };
 use crate::{Timestamp, backend::OpenOptions};
 
@@ -12,6 +13,7 @@ pub(crate) struct StoreConfig {
     pub(crate) id_generator: IdGenerator,
     pub(crate) before_append: Vec<BeforeAppend>,
     pub(crate) after_commit: Vec<AfterCommit>,
+    pub(crate) keyring: Keyring,
     pub(crate) poll_interval: Duration,
     pub(crate) lock_timeout: Duration,
     pub(crate) sql_timeout: Duration,
@@ -25,6 +27,7 @@ impl Default for StoreConfig {
             id_generator: IdGenerator { custom: None },
             before_append: Vec::new(),
             after_commit: Vec::new(),
+            keyring: Keyring::default(),
             poll_interval: Duration::from_millis(100),
             lock_timeout,
             sql_timeout,

@@ -11,10 +11,9 @@ use crate::Cursor;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Outcome {
     /// Its events follow the sequence number `head_before`, up to `end`.
-    Stored {
-        head_before: u64,
-        end: Cursor,
-    },
+    Stored { head_before: u64, end: Cursor },
+    /// It is not stored. This also stands for an append with personal data, which no other may follow: the states that
+    /// it leaves do not know whose data they hold.
     Refused,
     /// It may or may not be stored, or its caller has withdrawn it.
     Unknown,

@@ -2,7 +2,7 @@
 
 mod append;
 pub(crate) mod blame;
-mod catalog;
+pub(crate) mod catalog;
 mod config;
 pub(crate) mod entries;
 pub(crate) mod fate;
@@ -16,13 +16,14 @@ mod index_upgrade;
 mod known_versions;
 mod lifecycle;
 pub(crate) mod paged_read;
+pub(crate) mod personal;
 mod prepared;
 mod read;
 mod read_ahead;
 mod read_group;
 mod reentry;
 mod retry;
-mod settings;
+pub(crate) mod settings;
 pub(crate) mod source;
 mod sql;
 pub(crate) mod transactions;

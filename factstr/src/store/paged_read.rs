@@ -3,14 +3,22 @@
 //! The first page fixes the head, and later pages stop there. Since the log only grows, the pages add up
 //! to one snapshot although no transaction stays open between them.
 
-use std::sync::Arc;
+use std::{future::ready, sync::Arc};
 
-use super::{Core, read_ahead::ReadAhead, settings::Settings, source::Source};
+use futures_util::future::Either;
+
+use super::{
+    Core,
+    personal::opening::{self, Opened, Opening},
+    read_ahead::ReadAhead,
+    settings::Settings,
+    source::Source,
+};
 use crate::{
     Cursor, EventRecord,
     backend::{PayloadPage, Scan, Selection},
     error::{ErrorKind, Result},
-    log::{Index, Matcher, ParsedEvent},
+    log::{EventView, Index, Matcher, ParsedEvent},
 };
 
 /// How many queries share one request to the backend.
@@ -23,6 +31,16 @@ pub(crate) enum Page {
     Records(Vec<EventRecord>),
     /// Only a read for which [payloads suffice](PagedRead::payloads_suffice) gives these.
     Payloads(PayloadPage),
+}
+
+impl Page {
+    pub(crate) fn events(&self) -> impl Iterator<Item = EventView<'_>> {
+        let (records, payloads) = match self {
+            Self::Records(records) => (records.as_slice(), None),
+            Self::Payloads(page) => (&[][..], Some(page)),
+        };
+        opening::views(records).chain(payloads.into_iter().flat_map(PayloadPage::events))
+    }
 }
 
 /// What remains to be read for one query.
@@ -169,6 +187,8 @@ pub(crate) struct PagedReads {
     /// The pages that are being fetched for the only read that is still open.
     ahead: Option<ReadAhead>,
     may_read_ahead: bool,
+    /// The last erasure before the head, and the settings that came with the latest request.
+    settings: Option<(Cursor, Arc<Settings>)>,
 }
 
 /// For some of the reads, their index in the list and their next matches. An error ends only that read.
@@ -176,12 +196,35 @@ type Pages<P> = Vec<(usize, Result<P>)>;
 
 impl PagedReads {
     pub(crate) fn new(reads: Vec<PagedRead>) -> Self {
-        Self { reads, first_open: 0, head: None, ahead: None, may_read_ahead: true }
+        Self { reads, first_open: 0, head: None, ahead: None, may_read_ahead: true, settings: None }
     }
 
     /// The end of the snapshot; the start of the log until the first page.
     pub(crate) fn head(&self) -> Cursor {
         self.head.unwrap_or_default()
+    }
+
+    /// The settings that came with the latest request.
+    pub(crate) fn settings(&self, source: Source<'_>) -> Arc<Settings> {
+        self.settings.as_ref().map_or_else(|| source.core.settings.last(), |(_, settings)| settings.clone())
+    }
+
+    /// Opens the personal data in events that these reads have found.
+    pub(crate) fn open<'a, 'event: 'a>(
+        &'a self,
+        source: Source<'a>,
+        events: impl IntoIterator<Item = EventView<'event>>,
+    ) -> Opening<'a> {
+        let Some((last_erasure, settings)) = &self.settings else {
+            return Either::Left(ready(Ok(Opened::default())));
+        };
+        match Opened::new(source, settings, events) {
+            // Earlier pages were opened before the erasures that have come since, and all of them go into the same states.
+            opening if *last_erasure != settings.last_erasure() => {
+                Either::Right(Box::pin(async { Ok(opening.await?.dated_back(*last_erasure)) }))
+            }
+            opening => opening,
+        }
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -226,7 +269,7 @@ impl PagedReads {
                 break (scans, reading);
             }
             // The keys were chosen for an index that this snapshot may not have.
-            settings = source.core.settings.update(reading.settings)?;
+            settings = source.settings(reading.settings)?;
         };
 
         let found: Vec<Cursor> =
@@ -236,12 +279,17 @@ impl PagedReads {
             return Err(head.diverged());
         }
         let head = *self.head.get_or_insert(reading.head);
+        let last_erasure = self.settings.as_ref().map_or(settings.last_erasure(), |(first, _)| *first);
+        self.settings = Some((last_erasure, settings.clone()));
         let mut pages = Vec::with_capacity(active.len());
         for ((index, scan), page) in active.into_iter().zip(&scans).zip(reading.pages) {
             let read = &mut self.reads[index];
             read.through = read.through.min(head.sequence_number());
             let starts_at = std::mem::take(&mut read.starts_at);
-            let matches = if holds(starts_at) { read.advance(scan, page) } else { Err(starts_at.diverged()) };
+            let matches = match holds(starts_at) {
+                true => settings.check_query(&read.matcher).and_then(|()| read.advance(scan, page)),
+                false => Err(starts_at.diverged()),
+            };
             read.done |= matches.is_err();
             pages.push((index, matches));
         }
@@ -262,7 +310,7 @@ impl PagedReads {
         Ok(Some(pages.into_iter().map(|(index, records)| (index, records.map(Page::Records))).collect()))
     }
 
-    /// As [`next`](Self::next), for a single read of whole records.
+    /// As [`next`](Self::next), for a single read of whole records. Their personal data is still sealed.
     pub(crate) async fn next_page(&mut self, source: Source<'_>) -> Result<Option<Vec<EventRecord>>> {
         if self.is_done() {
             return Ok(None);

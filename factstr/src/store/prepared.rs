@@ -1,15 +1,18 @@
 //! An append that is ready for the writer.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use futures_util::future::BoxFuture;
 
-use super::fate::{Fate, Outcome};
+use super::{
+    fate::{Fate, Outcome},
+    personal::subject::Subjects,
+};
 use crate::{
     BoxError, Cursor, EventRecord, Sql,
     error::{ErrorKind, Result},
     limits,
-    log::{KeyIndex, Matcher},
+    log::{KeyIndex, Matcher, personal::DeclaredFields},
     platform::Instant,
 };
 
@@ -24,11 +27,13 @@ pub(crate) struct Condition {
     pub(crate) known_until: Option<Cursor>,
     /// If this is set, it replaces the two fields above: that append must be stored, and no match may follow it.
     pub(crate) follows: Option<Fate>,
+    /// The state that it stands for holds their personal data, so none of them may have been erased.
+    pub(crate) subjects: Option<Subjects>,
 }
 
 impl Condition {
     pub(crate) fn new(matcher: Arc<Matcher>, expected: Option<u64>, known_until: Option<Cursor>) -> Self {
-        Self { matcher, expected, known_until, follows: None }
+        Self { matcher, expected, known_until, follows: None, subjects: None }
     }
 
     /// The append that this follows must have a condition on the same matcher, and must reach the writer first.
@@ -45,7 +50,8 @@ impl Condition {
     }
 }
 
-/// An append whose events have passed the hooks and the checks. Its records are numbered from 1 until it is stored.
+/// An append whose events have passed the hooks and the checks. Its records are numbered from 1 until it is stored, and
+/// their personal data is in clear.
 pub(crate) struct PreparedAppend {
     pub(super) records: Vec<EventRecord>,
     pub(super) bytes: usize,
@@ -58,6 +64,10 @@ pub(crate) struct PreparedAppend {
     pub(super) ids_may_repeat: bool,
     /// The records come from a backup, so they are not checked against the catalog.
     pub(super) is_history: bool,
+    /// What the Rust types of the records declare personal, by the records' indexes. Most have nothing.
+    pub(super) personal: HashMap<usize, DeclaredFields>,
+    /// It may have erasures, which an ordinary append may not.
+    pub(super) may_erase: bool,
     /// When the caller began to wait.
     pub(super) called_at: Instant,
 }
@@ -73,6 +83,8 @@ impl PreparedAppend {
             sql,
             ids_may_repeat: false,
             is_history: false,
+            personal: HashMap::new(),
+            may_erase: false,
             called_at: Instant::now(),
         }
     }
@@ -84,6 +96,17 @@ impl PreparedAppend {
     /// Makes the append's timeouts count from an earlier call that has led to it.
     pub(crate) fn with_timeouts_from(self, called_at: Instant) -> Self {
         Self { called_at, ..self }
+    }
+
+    /// Adds the record that an event has become. `personal` is what the event's Rust type declares.
+    pub(super) fn push_declared(
+        &mut self,
+        record: EventRecord,
+        size: usize,
+        personal: Option<DeclaredFields>,
+    ) -> Result<()> {
+        self.personal.extend(personal.map(|fields| (self.records.len(), fields)));
+        self.push(record, size)
     }
 
     pub(super) fn push(&mut self, record: EventRecord, size: usize) -> Result<()> {
@@ -101,6 +124,8 @@ impl PreparedAppend {
                 ));
             }
         }
+        self.personal
+            .extend(commit.personal.iter().map(|(index, &fields)| (self.records.len() + index, fields)));
         let offset = self.records.len() as u64;
         self.records.extend(commit.records.iter().map(|record| record.shifted(offset)));
         self.conditions.extend(commit.conditions);

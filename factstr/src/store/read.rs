@@ -10,13 +10,14 @@ use uuid::Uuid;
 
 use super::{
     paged_read::{self, PagedRead, PagedReads},
+    personal::opening::Opened,
     source::Source,
 };
 use crate::{
     Cursor, EventQuery, EventRecord, Store,
     backend::{Scan, Selection},
     error::{ErrorKind, Result},
-    log::Matcher,
+    log::{Matcher, personal},
 };
 
 /// What [`Store::query`] found. Rows and version come from one snapshot.
@@ -90,6 +91,9 @@ impl Rows {
         page.retain(|record| self.query.in_time_range(record));
         page.truncate(self.wanted.try_into().unwrap_or(usize::MAX));
         self.wanted -= page.len() as u64;
+        if !self.query.is_sealed() {
+            Opened::in_place(source, &self.reads.settings(source), &mut page).await?;
+        }
         Ok(Some(page))
     }
 
@@ -184,7 +188,11 @@ impl Store {
 
     /// The stored events among these ids, oldest first.
     pub async fn find_records(&self, event_ids: &[Uuid]) -> Result<Vec<EventRecord>> {
-        find_records(self.source(), event_ids).await
+        let mut records = find_records(self.source(), event_ids).await?;
+        if !records.is_empty() {
+            Opened::in_place(self.source(), &self.current_settings().await?, &mut records).await?;
+        }
+        Ok(records)
     }
 
     /// The events of the newest commit that has one of these idempotency keys.
@@ -214,13 +222,18 @@ impl Store {
         Ok(commits)
     }
 
+    /// The commit that starts with a record as it is stored.
     pub(super) async fn commit_from(&self, first: EventRecord) -> Result<Vec<EventRecord>> {
-        let rest = EventQuery::all()
-            .with_min_sequence_number(first.sequence_number)
+        // The settings that this process knows may be older than the record, so they cannot tell whether it is sealed.
+        if first.commit_end == first.sequence_number && !personal::may_have_sealed(first.payload.as_str()) {
+            return Ok(vec![first]);
+        }
+        let whole = EventQuery::all()
+            .with_min_sequence_number(first.sequence_number - 1)
             .with_max_sequence_number(first.commit_end);
-        let mut commit = vec![first];
-        if rest.min_sequence_number() < rest.max_sequence_number() {
-            commit.extend(self.read(&rest).try_collect::<Vec<_>>().await?);
+        let commit: Vec<_> = self.read(&whole).try_collect().await?;
+        if commit.first().map(EventRecord::cursor) != Some(first.cursor()) {
+            return Err(first.cursor().diverged());
         }
         Ok(commit)
     }

@@ -1,4 +1,4 @@
-//! What every writer must know: how events are indexed, and the registered catalog. The text comes with each
+//! What every writer must know: how events are indexed, the registered catalog, and what is personal. The text comes with each
 //! reading, so a writer has the current one whenever it holds the lock.
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -6,9 +6,11 @@ use std::{collections::BTreeMap, sync::Arc};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
+use super::personal::Setup;
 use crate::{
+    Cursor,
     error::{Error, ErrorKind, Result},
-    log::{Index, IndexLookup, KeyForms, Matcher, TypeTags},
+    log::{EventView, Index, IndexLookup, KeyForms, Matcher, TypeTags},
 };
 
 #[derive(Clone)]
@@ -21,6 +23,8 @@ pub(crate) struct Settings {
     pub(super) type_tags: Option<TypeTags>,
     /// Some event has had too many combinations of values to get a key for each.
     pub(super) has_crowded_events: bool,
+    /// It is `None` until the store has personal data.
+    pub(super) personal: Option<Setup>,
 }
 
 /// The settings as their text has them. What format 1 does not know is left out unless it is in use.
@@ -37,6 +41,8 @@ struct StoredSettings {
     paths: Vec<(Index, bool)>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     has_crowded_events: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    personal: Option<Setup>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -51,8 +57,8 @@ impl Settings {
         // A setting that this release does not know may be a rule that it would break.
         let parsed =
             if text.is_empty() { Ok(StoredSettings::default()) } else { serde_json::from_str(&text) };
-        let StoredSettings { fields, catalog, type_tags, paths, has_crowded_events } =
-            parsed.map_err(|error| {
+        let StoredSettings { fields, catalog, type_tags, paths, has_crowded_events, personal } = parsed
+            .map_err(|error| {
                 Error::caused(
                     ErrorKind::Incompatible,
                     "the store's settings are damaged or from a newer release",
@@ -60,7 +66,14 @@ impl Settings {
                 )
             })?;
         let fields = fields.into_iter().map(|(name, is_complete)| (Index::on_field(&name), is_complete));
-        Ok(Self { text, indexes: fields.chain(paths).collect(), catalog, type_tags, has_crowded_events })
+        Ok(Self {
+            text,
+            indexes: fields.chain(paths).collect(),
+            catalog,
+            type_tags,
+            has_crowded_events,
+            personal,
+        })
     }
 
     pub(super) fn to_text(&self) -> Result<String> {
@@ -68,6 +81,7 @@ impl Settings {
             catalog: self.catalog.clone(),
             type_tags: self.type_tags.clone(),
             has_crowded_events: self.has_crowded_events,
+            personal: self.personal.clone(),
             ..StoredSettings::default()
         };
         for (index, &is_complete) in &self.indexes {
@@ -78,6 +92,21 @@ impl Settings {
         }
         serde_json::to_string(&stored)
             .map_err(|error| Error::caused(ErrorKind::Storage, "cannot write the settings", error))
+    }
+
+    /// The place after the last erasure of personal data.
+    pub(crate) fn last_erasure(&self) -> Cursor {
+        self.personal.as_ref().map_or(Cursor::BEGINNING, |setup| setup.last_erasure)
+    }
+
+    /// Whether the event may have sealed values.
+    pub(crate) fn may_seal(&self, event: EventView<'_>) -> bool {
+        self.personal.as_ref().is_some_and(|setup| setup.fields.has_any_of(event))
+    }
+
+    /// Fails if the matcher looks at a sealed field.
+    pub(super) fn check_query(&self, matcher: &Matcher) -> Result<()> {
+        self.personal.as_ref().map_or(Ok(()), |setup| setup.fields.check_query(matcher))
     }
 
     pub(super) fn is_complete(&self, index: &Index) -> bool {
@@ -112,6 +141,10 @@ impl SettingsCache {
         self.0.read().clone()
     }
 
+    pub(super) fn keep(&self, settings: &Arc<Settings>) {
+        *self.0.write() = settings.clone();
+    }
+
     /// The settings that a reading came with.
     pub(super) fn update(&self, text: String) -> Result<Arc<Settings>> {
         let last = self.last();
@@ -120,6 +153,22 @@ impl SettingsCache {
         }
         let settings = Arc::new(Settings::parse(text)?);
         *self.0.write() = settings.clone();
+        Ok(settings)
+    }
+
+    /// As [`update`](Self::update), for settings that may not be committed yet. An erasure is kept from other tasks until it is,
+    /// or they would take the keys that they can still read for those that it has spared.
+    pub(super) fn update_before_commit(&self, text: String) -> Result<Arc<Settings>> {
+        let last = self.last();
+        if last.text == text {
+            return Ok(last);
+        }
+        let settings = Arc::new(Settings::parse(text)?);
+        if settings.last_erasure() == last.last_erasure()
+            && settings.personal.is_some() == last.personal.is_some()
+        {
+            *self.0.write() = settings.clone();
+        }
         Ok(settings)
     }
 }

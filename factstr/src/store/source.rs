@@ -45,12 +45,25 @@ impl<'a> Source<'a> {
 
     pub(super) async fn head_and_settings(self) -> Result<(Cursor, Arc<Settings>)> {
         let reading = self.read(&[]).await?;
-        Ok((reading.head, self.core.settings.update(reading.settings)?))
+        Ok((reading.head, self.settings(reading.settings)?))
+    }
+
+    /// The settings that a reading from here came with.
+    pub(super) fn settings(self, text: String) -> Result<Arc<Settings>> {
+        match self.tx {
+            Some(_) => self.core.settings.update_before_commit(text),
+            None => self.core.settings.update(text),
+        }
     }
 }
 
 impl Store {
     pub(crate) fn source(&self) -> Source<'_> {
         Source { core: self.core(), tx: None, is_grouped: false }
+    }
+
+    /// Reads the settings, which then know of every erasure that has returned.
+    pub(crate) async fn current_settings(&self) -> Result<Arc<Settings>> {
+        Ok(self.source().head_and_settings().await?.1)
     }
 }

@@ -19,8 +19,9 @@ impl Store {
         let mut all = PreparedAppend::new(Vec::new(), None);
         let mut index = KeyIndex::default();
         for commit in commits {
-            all.extend(self.prepare(Append::new(commit), Vec::new()).await?, &mut index)?;
+            all.extend(self.prepare_without_keys(Append::new(commit), Vec::new()).await?, &mut index)?;
         }
+        all.may_erase = self.may_import_erasures();
         self.commit_unless_empty(all).await
     }
 
@@ -29,12 +30,15 @@ impl Store {
     /// They must be whole commits that continue the log, and together fit the limits of one commit. If the
     /// log does not end just before them, it fails with [`ErrorKind::Conflict`]. They are history already,
     /// so neither `before_append` hooks nor the catalog can refuse them.
+    ///
+    /// The one change that it makes is to seal a value that is in clear, in a field which this store knows to be personal.
     pub async fn restore(&self, records: Vec<EventRecord>) -> Result<AppendResult> {
         let head = records.first().map_or(0, |first| first.sequence_number.saturating_sub(1));
         let condition = Condition::new(Arc::new(Matcher::all()), (head > 0).then_some(head), None);
         let mut prepared = PreparedAppend::new(vec![condition], None);
         prepared.ids_may_repeat = true;
         prepared.is_history = true;
+        prepared.may_erase = true;
         let last = head.saturating_add(records.len() as u64);
         let mut commit_end = head;
         for (record, number) in records.into_iter().zip(1_u64..) {
@@ -60,6 +64,7 @@ impl Store {
         if prepared.records.is_empty() {
             return Err(ErrorKind::InvalidInput.error("there are no events to store"));
         }
+        self.fetch_keys_early(&prepared).await?;
         Ok(self.commit_prepared(prepared).await?.result())
     }
 }

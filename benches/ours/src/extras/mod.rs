@@ -2,6 +2,7 @@
 
 mod delay;
 mod id_kinds;
+mod personal;
 mod processes;
 mod read_model;
 mod scale;
@@ -18,6 +19,7 @@ pub async fn run(name: &str, store: &str) -> Result<()> {
     match name {
         "delay" => delay::run(store).await,
         "id-kinds" => id_kinds::run(store).await,
+        "personal" => personal::run(store).await,
         "processes" => processes::run(store).await,
         "read-model" => read_model::run(store).await,
         "scale" => scale::run(store).await,

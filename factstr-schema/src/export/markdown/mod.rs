@@ -74,6 +74,7 @@ fn event(
     let facts = facts([
         ("Payload type", vec![payload.name.clone()]),
         ("Ids", event.id_paths().map(|(kind, path)| format!("{kind} in {}", path.join("."))).collect()),
+        ("Personal data", event.personal().map(|(field, subject)| format!("{field} of {subject}")).collect()),
         ("Former names", event.aliases().map(str::to_owned).collect()),
         (
             "Former field names",

@@ -124,6 +124,10 @@ impl Transaction for OpenTransaction {
         Ok(calls.entries(&mut self.session, &only, false, 1).await?.pop().map(|(_, value)| value))
     }
 
+    async fn entry_values(&mut self, space: &str, keys: &[String]) -> Result<Vec<Option<String>>> {
+        self.calls.entry_values(&mut self.session, space, keys).await
+    }
+
     async fn set_entry(&mut self, space: &str, key: &str, value: Option<&str>) -> Result<()> {
         let parameters: [Parameter<'_>; 3] = [(&space, Type::TEXT), (&key, Type::TEXT), (&value, Type::TEXT)];
         let sql = match value {

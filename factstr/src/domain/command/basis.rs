@@ -45,7 +45,7 @@ impl Basis {
                     (None, Some(state)) => state.clone(),
                     (None, None) => {
                         let (state, is_cached) = store.last_known_state(id).await?;
-                        needs_read |= !is_cached;
+                        needs_read |= !can_go_unread(&state, is_cached);
                         state
                     }
                 },
@@ -88,7 +88,9 @@ impl Basis {
                     continue;
                 }
                 let (state, is_cached) = store.last_known_state(id).await?;
-                unread.extend((self.was_read || !is_cached).then_some(self.states.len()));
+                unread.extend(
+                    (self.was_read || !can_go_unread(&state, is_cached)).then_some(self.states.len()),
+                );
                 self.push(state, None);
                 // Even after a read of its own, it is as of another moment than the others.
                 self.may_be_stale = true;
@@ -155,7 +157,10 @@ impl Basis {
     /// The conditions that none of the states has changed.
     pub(super) fn conditions(&self) -> Vec<Condition> {
         let condition = |(state, pending): (&CachedState, &Option<PendingState>)| match pending {
-            Some(pending) => Condition::following(state.matcher.clone(), pending.append.clone()),
+            Some(pending) => Condition {
+                subjects: state.subjects.clone(),
+                ..Condition::following(state.matcher.clone(), pending.append.clone())
+            },
             None => state.condition(),
         };
         self.states.iter().zip(&self.pending).map(condition).collect()
@@ -181,4 +186,9 @@ fn still_pending(store: &Store, front: &mut Option<PendingState>) -> Option<Pend
         store.cache_unless_older(snapshot::count_as_saved(stored));
     }
     front.clone()
+}
+
+/// Whether a handler may get the state without a read. Only a read tells whether its personal data has been erased.
+fn can_go_unread(state: &CachedState, is_cached: bool) -> bool {
+    is_cached && state.subjects.is_none()
 }

@@ -12,8 +12,8 @@ pub enum CommandError<E> {
     Conflict(Conflict),
     /// The state is not at the version that the options expected. Load it and ask the user again.
     WrongVersion(WrongVersion),
-    /// An event breaks its schema or a limit, is for another id, or was refused by a hook; or the idempotency
-    /// key belongs to another kind of command. Fix the input or the code.
+    /// An event breaks its schema or a limit, is for another id, has data of an erased subject, or was refused by a hook;
+    /// or the idempotency key belongs to another kind of command. Fix the input or the code.
     Invalid(Error),
     /// The store failed, or the handler or an `#[apply]` method [panicked](ErrorKind::Panicked). See the error's
     /// [kind](Error::kind).
@@ -29,6 +29,7 @@ impl<E> From<Error> for CommandError<E> {
                 ErrorKind::InvalidEvent
                 | ErrorKind::LimitExceeded
                 | ErrorKind::Refused
+                | ErrorKind::Erased
                 | ErrorKind::IdempotencyMismatch,
             ) => Self::Invalid(error),
             _ => Self::Store(error),

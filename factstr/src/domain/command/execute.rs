@@ -274,6 +274,11 @@ impl<C: Command> Execution<'_, C> {
             snapshot::save_if_due(self.store, state);
             self.store.cache_unless_older(state.clone());
         }
+        // The states that an append with personal data leaves are not kept. Reading them now spares the next command a conflict.
+        if states.is_empty() && !committed.repeated && !basis.states.is_empty() {
+            let ids: Vec<_> = basis.states.iter().map(|state| state.id.clone()).collect();
+            _ = blame::ignoring_failures(Box::pin(self.store.current_states(&ids))).await;
+        }
         Ok(Executed::of(self.store, committed, self.options, states))
     }
 

@@ -58,7 +58,7 @@ impl Executed {
     /// A state as it was right after the command, without the events of any later commit.
     ///
     /// The states that the command was decided on are in this result, so they take no read. Any other is loaded, and so are
-    /// those of a repeat and of a unit of work.
+    /// those of a repeat, of a unit of work, and those with personal data, which may have been erased since.
     ///
     /// ```
     /// # include!("../../../doc_fixture.rs");
@@ -81,7 +81,7 @@ impl Executed {
     async fn state_by_id(&self, id: StateId) -> Result<CachedState> {
         let Aftermath { store, states } = &*self.aftermath;
         let key = id.key();
-        if let Some(state) = states.iter().find(|state| state.id.key() == key) {
+        if let Some(state) = states.iter().find(|state| state.id.key() == key && state.subjects.is_none()) {
             return Ok(state.clone());
         }
         let store = store.upgrade()?;

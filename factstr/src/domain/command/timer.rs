@@ -116,11 +116,15 @@ pub fn run_timer<C: Command<Error: Debug>>(
         let options = CommandOptions::new();
         match (Execution { store, command: &firing, needed: &needed, options: &options }).run().await {
             Ok(executed) => {
-                let NextRun { due_at, overdue } = *firing.next.lock();
+                let NextRun { due_at, overdue, .. } = *firing.next.lock();
                 let sequence_number = executed.last_sequence_number().unwrap_or(0);
                 Ok(TimerOutcome { executed: Some(executed), due_at, sequence_number, left_overdue: overdue })
             }
-            Err(CommandError::Rejected(Refusal::NotDue { due_at, sequence_number })) => {
+            // The decision may have been on a state that was not stored yet, and so had no place in the log.
+            Err(CommandError::Rejected(Refusal::NotDue)) => {
+                let state = store.current_states(&needed.ids[..1]).await?.remove(0);
+                let due_at = firing.run.timer.due_time_of(&state)?;
+                let sequence_number = state.context_version.unwrap_or(0);
                 Ok(TimerOutcome { executed: None, due_at, sequence_number, left_overdue: None })
             }
             Err(CommandError::Rejected(Refusal::Method(reason))) => {
@@ -143,12 +147,14 @@ struct Firing<C> {
 
 #[derive(Default, Clone, Copy)]
 struct NextRun {
+    /// The time of the decision's events.
+    decided_at: Timestamp,
     due_at: Option<Timestamp>,
     overdue: Option<Duration>,
 }
 
 enum Refusal<E> {
-    NotDue { due_at: Option<Timestamp>, sequence_number: u64 },
+    NotDue,
     Method(E),
 }
 
@@ -175,8 +181,9 @@ impl<C: Command> Command for Firing<C> {
         let state = &context.states.states[0];
         let due_at = self.run.timer.due_time_of(state)?;
         if due_at != Some(self.run.due_at) || context.now < self.run.due_at {
-            return Ok(Err(Refusal::NotDue { due_at, sequence_number: state.context_version.unwrap_or(0) }));
+            return Ok(Err(Refusal::NotDue));
         }
+        self.next.lock().decided_at = context.now;
         match self.method.decide(context).await? {
             Ok(events) if events.is_empty() => Err(still_due("its method returned no events")),
             decision => Ok(decision.map_err(Refusal::Method)),
@@ -191,14 +198,14 @@ impl<C: Command> Command for Firing<C> {
             ));
         }
         // A timer that repeats is due again at once while it catches up. Then each run leaves it less overdue.
-        let now = self.run.store.now();
+        let now = self.next.lock().decided_at;
         let overdue = due_at.filter(|&next| next <= now).map(|next| now.duration_since(next));
         if overdue.zip(self.run.left_overdue).is_some_and(|(next, last)| next.abs_diff(last) < SAME_DELAY) {
             return Err(still_due(
                 "its events were not stored, since they only move its time along with the clock",
             ));
         }
-        *self.next.lock() = NextRun { due_at, overdue };
+        *self.next.lock() = NextRun { decided_at: now, due_at, overdue };
         Ok(())
     }
 

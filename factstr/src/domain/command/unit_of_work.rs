@@ -301,7 +301,10 @@ impl UnitOfWork {
                 actual_context_version: now,
             }
             .into(),
-            None => ErrorKind::Diverged.error("the log was replaced during the unit of work"),
+            None => match self.read.iter().position(|state| state.subjects.is_some()) {
+                Some(index) => Conflict::by_erasure(index, self.read[index].context_version),
+                None => ErrorKind::Diverged.error("the log was replaced during the unit of work"),
+            },
         })
     }
 

@@ -172,6 +172,19 @@ pub const fn is_event(is_event: bool, name: &str) -> Option<Message> {
     ])
 }
 
+/// A field has `#[personal]` exactly if its type is `Personal`.
+pub const fn marks_personal(is_marked: bool, is_personal: bool) -> Option<Message> {
+    match (is_marked, is_personal) {
+        (true, false) => Message::of(&[
+            "a personal field can be erased, so its type must be `Personal<T>` or `Option<Personal<T>>`; that needs factstr's feature `personal`",
+        ]),
+        (false, true) => Message::of(&[
+            "this field would be stored in clear; add `#[personal(subject)]` to it, with the `#[id]` field that says whose data it is",
+        ]),
+        _ => None,
+    }
+}
+
 /// A handler returns events. `applies` has those of its aggregate, if it has one.
 pub const fn returns_events(is_decision: bool, applies: Option<Shape>) -> Option<Message> {
     if is_decision || matches!(applies, Some(applies) if has_stand_in(applies)) {

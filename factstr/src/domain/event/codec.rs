@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, sync::OnceLock};
 
-use factstr_schema::Validator;
+use factstr_schema::{EventSchema, Validator};
 use schemars::{JsonSchema, generate::SchemaSettings};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
@@ -10,12 +10,44 @@ use serde_json::Value;
 use super::{event_type::EventType, ids};
 use crate::{
     EventRecord, NewEvent, Payload,
+    domain::personal,
     error::{Blame, Error, ErrorKind, Result},
-    log::{EventView, decode_json},
+    log::{
+        EventView, decode_json,
+        personal::{DeclaredFields, ERASED},
+    },
     store::{blame, user_code},
 };
 
-pub type ValidatorCell = OnceLock<Result<Validator>>;
+pub type ValidatorCell = OnceLock<Result<Validators>>;
+
+pub struct Validators {
+    plain: Validator,
+    /// For an event with personal fields, this also admits their erased form.
+    with_erased: Option<Validator>,
+}
+
+impl Validators {
+    fn of(event: &EventType) -> Result<Self> {
+        personal::check_all_marked(event)?;
+        let entry = personal::declare(EventSchema::new(event.name, event.version, (event.schema)()), event);
+        let compile = |schema: &Value| {
+            Validator::new(schema).map_err(|error| {
+                Error::caused(
+                    ErrorKind::Definition,
+                    format_args!("the schema of event {:?}", event.name),
+                    error,
+                )
+            })
+        };
+        let with_erased = (!event.personal.is_empty()).then(|| compile(&entry.schema_with_erased()));
+        Ok(Self { plain: compile(entry.schema())?, with_erased: with_erased.transpose()? })
+    }
+
+    fn for_payload(&self, payload: &str) -> &Validator {
+        self.with_erased.as_ref().filter(|_| payload.contains(ERASED)).unwrap_or(&self.plain)
+    }
+}
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an event struct",
@@ -116,18 +148,16 @@ pub fn encode<E: Stored>(event: &E) -> Result<NewEvent> {
     let payload = event.encode().map_err(|error| error.context(format_args!("event {:?}", E::TYPE.name)))?;
     Ok(NewEvent {
         check: Some(validate::<E>),
+        personal: (!E::TYPE.personal.is_empty())
+            .then_some(DeclaredFields { own: E::TYPE.personal, former: || personal::former_fields(E::TYPE) }),
         ..NewEvent::new(E::TYPE.name, payload).with_schema_version(E::TYPE.version)
     })
 }
 
 fn validate<E: Stored>(record: &EventRecord) -> Result<()> {
     let name = E::TYPE.name;
-    let compile = || {
-        Validator::new(&(E::TYPE.schema)()).map_err(|error| {
-            Error::caused(ErrorKind::Definition, format_args!("the schema of event {name:?}"), error)
-        })
-    };
-    let validator = E::validator().get_or_init(compile).as_ref().map_err(Error::clone)?;
+    let validators = E::validator().get_or_init(|| Validators::of(E::TYPE)).as_ref().map_err(Error::clone)?;
+    let validator = validators.for_payload(record.payload.as_str());
     let unreadable = |error: Error| {
         error
             .with_kind(ErrorKind::InvalidEvent)

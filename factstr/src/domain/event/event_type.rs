@@ -7,7 +7,10 @@ use serde_json::Value;
 use crate::{
     EventQuery, EventRecord, FieldPath, NewEvent, Payload,
     error::Result,
-    log::predicates::{Form, Step},
+    log::{
+        personal::PersonalNames,
+        predicates::{Form, Step},
+    },
 };
 
 /// One version of one event.
@@ -19,6 +22,7 @@ pub struct EventType {
     pub aliases: &'static [&'static str],
     pub version: u32,
     pub ids: &'static [IdField],
+    pub personal: &'static [PersonalNames],
     /// Pairs of a field and a former name of it.
     pub field_aliases: &'static [(&'static str, &'static str)],
     pub previous: Option<&'static EventType>,

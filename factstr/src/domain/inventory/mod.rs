@@ -12,6 +12,7 @@ use super::{
         event_type::{EventType, Shape},
         registry::Registry,
     },
+    personal,
     state::state_type::StateType,
     view::ViewType,
 };
@@ -110,7 +111,8 @@ impl Domain {
     pub(crate) fn mistakes(&self) -> Vec<String> {
         let registry = Registry::default();
         let clash = self.events.iter().find_map(|event| registry.register(Shape::One(event)).err());
-        clash.iter().map(Error::to_string).chain(self.unread_versions()).collect()
+        let unmarked = self.events.iter().find_map(|event| personal::check_all_marked(event).err());
+        clash.iter().chain(&unmarked).map(Error::to_string).chain(self.unread_versions()).collect()
     }
 
     fn add_state(&mut self, state: &StateType) {
@@ -168,7 +170,7 @@ pub fn add_command(
 }
 
 fn describe(event: &EventType) -> EventSchema {
-    let mut entry = EventSchema::new(event.name, event.version, (event.schema)())
+    let mut entry = EventSchema::new(event.name, event.version, personal::plain_schema(event))
         .with_type_name(event.rust_name.replace("::", ""));
     if !event.doc.is_empty() {
         entry = entry.with_description(event.doc);
@@ -181,6 +183,7 @@ fn describe(event: &EventType) -> EventSchema {
             entry = entry.with_id_at(id.kind, path.iter().map(|step| step.name));
         }
     }
+    entry = personal::declare(entry, event);
     entry = event.aliases.iter().fold(entry, |entry, alias| entry.with_alias(*alias));
     event.field_aliases.iter().fold(entry, |entry, (field, alias)| entry.with_field_alias(*field, *alias))
 }

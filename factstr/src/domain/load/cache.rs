@@ -56,7 +56,7 @@ impl Store {
         }
     }
 
-    pub(super) async fn empty_state(&self, id: StateId) -> Result<CachedState> {
+    pub(crate) async fn empty_state(&self, id: StateId) -> Result<CachedState> {
         self.register_state_type(id.state_type).await?;
         CachedState::empty(id)
     }

@@ -4,7 +4,7 @@
 //! three times.
 
 pub(super) mod cache;
-mod catch_up;
+pub(crate) mod catch_up;
 pub(super) mod indexing;
 
 use std::{any::Any, ops::Deref, sync::Arc};
@@ -16,7 +16,14 @@ use super::{
     snapshot,
     state::{cached::CachedState, state_type::StateId},
 };
-use crate::{AsId, Draft, Recorded, State, Store, Timestamp, error::Result, store::paged_read::PagedReads};
+use crate::{
+    AsId, Draft, Recorded, State, Store, Timestamp,
+    error::Result,
+    store::{
+        paged_read::{Page, PagedReads},
+        personal::opening::Opened,
+    },
+};
 
 /// A state with its version. It dereferences to the state.
 ///
@@ -73,6 +80,14 @@ pub enum AsOf {
     Time(Timestamp),
 }
 
+/// What a fold gets for personal fields.
+#[derive(Clone, Copy)]
+pub(crate) enum PersonalValues {
+    Opened,
+    /// It is as if every subject were erased.
+    Erased,
+}
+
 impl From<Timestamp> for AsOf {
     fn from(time: Timestamp) -> Self {
         Self::Time(time)
@@ -120,24 +135,39 @@ impl Store {
         Box::pin(async move { Ok(Loaded::of(&self.state_as_of(id?, moment).await?)) })
     }
 
+    /// Folds a state from its first event. It uses no snapshot and no cached state.
     pub(crate) async fn state_as_of(&self, id: StateId, moment: AsOf) -> Result<CachedState> {
-        let mut state = self.empty_state(id).await?;
-        match moment {
-            AsOf::SequenceNumber(last) => {
-                let mut reads = PagedReads::new(vec![state.events_to_fold().through(last)]);
-                while let Some((_, page)) = reads.next(self.source()).await?.and_then(|mut pages| pages.pop())
-                    && state.fold_page(&page?)?
-                {}
-            }
-            AsOf::Time(time) => {
-                let mut reads = PagedReads::new(vec![state.unread_events()]);
-                while let Some(page) = reads.next_page(self.source()).await? {
-                    let count = page.iter().take_while(|record| record.occurred_at <= time).count();
-                    state.fold(&page[..count])?;
-                    if count < page.len() {
-                        break;
-                    }
+        self.fold_until(self.empty_state(id).await?, moment, PersonalValues::Opened).await
+    }
+
+    /// Folds in the events between the state's cursor and the moment, and leaves the cursor where it was.
+    pub(crate) async fn fold_until(
+        &self,
+        mut state: CachedState,
+        moment: AsOf,
+        values: PersonalValues,
+    ) -> Result<CachedState> {
+        let source = self.source();
+        let mut reads = PagedReads::new(vec![match moment {
+            AsOf::SequenceNumber(last) => state.events_to_fold().through(last),
+            AsOf::Time(_) => state.unread_events(),
+        }]);
+        while let Some((_, page)) = reads.next(source).await?.and_then(|mut pages| pages.pop()) {
+            let page = page?;
+            let opened = match values {
+                PersonalValues::Opened => reads.open(source, page.events()).await?,
+                PersonalValues::Erased => Opened::all_erased(&reads.settings(source), page.events())?,
+            };
+            let needs_more = match (moment, &page) {
+                (AsOf::Time(time), Page::Records(records)) => {
+                    let count = records.iter().take_while(|record| record.occurred_at <= time).count();
+                    state.fold_stored(&records[..count], &opened)?;
+                    count == records.len()
                 }
+                _ => state.fold_page(&page, &opened)?,
+            };
+            if !needs_more {
+                break;
             }
         }
         Ok(state)
@@ -151,7 +181,8 @@ impl Store {
             let state = self.empty_state(id?).await?;
             let mut reads = PagedReads::new(vec![state.unread_events()]);
             let mut history = Vec::new();
-            while let Some(page) = reads.next_page(self.source()).await? {
+            while let Some(mut page) = reads.next_page(self.source()).await? {
+                Opened::in_place(self.source(), &reads.settings(self.source()), &mut page).await?;
                 for record in page {
                     if state.is_own((&record).into())? {
                         history.push(Recorded::decode(record, history.len() as u64 + 1)?);

@@ -23,6 +23,7 @@ use crate::{
     store::{
         blame,
         entries::{self, Space},
+        personal::texts::{PersonalText, SealedText},
         transactions::Purpose,
         user_code,
     },
@@ -77,7 +78,10 @@ struct Body {
     version: u64,
     context_version: Option<u64>,
     through: Cursor,
+    /// A state that holds personal data is in `sealed`, and this is null.
     state: Payload,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sealed: Option<SealedText>,
 }
 
 #[derive(Default)]
@@ -130,14 +134,20 @@ fn key(store: &Store, StateId { state_type, id }: &StateId, snapshots: &Snapshot
 pub(crate) async fn restore(store: &Store, empty: CachedState) -> CachedState {
     let Some(snapshots) = &empty.id.state_type.snapshots else { return empty };
     let read = async {
-        let Some(envelope) = SNAPSHOTS.get::<Envelope>(store, &key(store, &empty.id, snapshots)?).await?
-        else {
+        let key = key(store, &empty.id, snapshots)?;
+        let Some(envelope) = SNAPSHOTS.get::<Envelope>(store, &key).await? else {
             return Ok(None);
         };
         if keys::digest([envelope.body.as_str()]) != envelope.checksum {
             return Err(ErrorKind::Corrupt.error("its checksum is wrong"));
         }
-        let Body { id, version, context_version, through, state } = envelope.body.decode()?;
+        let Body { id, version, context_version, through, mut state, sealed } = envelope.body.decode()?;
+        let mut subjects = None;
+        if let Some(sealed) = sealed {
+            let Some(opened) = Box::pin(open(store, key, &sealed)).await? else { return Ok(None) };
+            state = Payload::from_json_unchecked(&opened.text);
+            subjects = Some(opened.subjects);
+        }
         let state = user_code::call("deserialising", || (snapshots.decode)(&state))??;
         Ok((id == empty.id.id).then(|| CachedState {
             value: state,
@@ -145,6 +155,7 @@ pub(crate) async fn restore(store: &Store, empty: CachedState) -> CachedState {
             context_version,
             cursor: through,
             saved_version: version,
+            subjects,
             ..empty.clone()
         }))
     };
@@ -155,23 +166,35 @@ pub(crate) async fn restore(store: &Store, empty: CachedState) -> CachedState {
     found.ok().flatten().unwrap_or(empty)
 }
 
+/// `None` if an erasure has ended the snapshot.
+async fn open(store: &Store, key: String, sealed: &SealedText) -> Result<Option<PersonalText>> {
+    let settings = store.current_settings().await?;
+    Ok(store.open_texts(&settings, &[(key, sealed)]).await?.pop().flatten())
+}
+
 pub(super) async fn save(store: &Store, cached: &CachedState) -> Result<()> {
     let state_type = cached.id.state_type;
     let snapshots = state_type.snapshots.as_ref().ok_or_else(|| {
         ErrorKind::Definition
             .error(format_args!("{:?} has no snapshots; add `snapshot` to its attribute", state_type.name))
     })?;
-    let state = user_code::call("serialising", || (snapshots.encode)(&*cached.value))??;
+    let key = key(store, &cached.id, snapshots)?;
+    let mut state = user_code::call("serialising", || (snapshots.encode)(&*cached.value))??;
+    let mut sealed = None;
+    if let Some(subjects) = cached.subjects.clone() {
+        let text = std::mem::replace(&mut state, Payload::from_json_unchecked("null")).to_string();
+        sealed = store.seal_texts(vec![(key.clone(), PersonalText { subjects, text })]).await?.pop();
+    }
     let body = Body {
         id: cached.id.id.clone(),
         version: cached.version,
         context_version: cached.context_version,
         through: cached.cursor,
         state,
+        sealed,
     };
     let body = Payload::from_json_unchecked(&entries::to_json(&body)?);
     let envelope = Envelope { saved_at: store.now(), checksum: keys::digest([body.as_str()]), body };
-    let key = key(store, &cached.id, snapshots)?;
     store.transact(Purpose::Handler, move |tx| async move { SNAPSHOTS.set(&tx, &key, &envelope).await }).await
 }
 

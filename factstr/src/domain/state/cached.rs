@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use super::state_type::{AnyId, AnyState, FoldPayload, StateId};
+use super::state_type::{AnyId, AnyState, StateId};
 use crate::{
     Cursor, EventRecord,
     backend::Scan,
+    domain::personal,
     error::{ErrorKind, Result},
     log::{EventView, Matcher, ParsedEvent},
     store::{
         Condition,
         paged_read::{Page, PagedRead},
+        personal::{opening::Opened, subject::Subjects},
         user_code,
     },
 };
@@ -33,6 +35,8 @@ pub(crate) struct CachedState {
     pub(crate) cursor: Cursor,
     /// The version of the last snapshot that this process knows of.
     pub(crate) saved_version: u64,
+    /// Whose personal data has gone into the value. Once one of them is erased, it must be folded again.
+    pub(crate) subjects: Option<Subjects>,
 }
 
 impl CachedState {
@@ -48,6 +52,7 @@ impl CachedState {
             context_version: None,
             cursor: Cursor::BEGINNING,
             saved_version: 0,
+            subjects: None,
         })
     }
 
@@ -63,14 +68,24 @@ impl CachedState {
 
     /// The condition that the state has no events beyond those that are folded in.
     pub(crate) fn condition(&self) -> Condition {
-        Condition::new(self.matcher.clone(), self.context_version, Some(self.cursor))
+        let condition = Condition::new(self.matcher.clone(), self.context_version, Some(self.cursor));
+        Condition { subjects: self.subjects.clone(), ..condition }
     }
 
-    /// Folds in records that the matcher accepts. After an error the state must be dropped.
+    /// Folds in records that the matcher accepts, and that are not stored yet. After an error the state must be dropped.
     pub(crate) fn fold<'a>(&mut self, records: impl IntoIterator<Item = &'a EventRecord>) -> Result<()> {
-        records
-            .into_iter()
-            .try_for_each(|record| self.fold_with(record.into(), |value, id| value.fold_record(id, record)))
+        self.fold_stored(records, &Opened::default())
+    }
+
+    /// As [`fold`](Self::fold), for records from the log. `opened` has their personal data.
+    pub(crate) fn fold_stored<'a>(
+        &mut self,
+        records: impl IntoIterator<Item = &'a EventRecord>,
+        opened: &Opened,
+    ) -> Result<()> {
+        records.into_iter().try_for_each(|record| {
+            self.fold_with(record.into(), opened, |value, id| value.fold_record(id, &opened.record(record)))
+        })
     }
 
     /// As [`unread_events`](Self::unread_events), for [`fold_page`](Self::fold_page), which may need less of each event.
@@ -79,17 +94,17 @@ impl CachedState {
         if self.id.state_type.is_last_event_only { read.backwards(true).expecting(1) } else { read }
     }
 
-    /// As [`fold`](Self::fold), for a page of [`events_to_fold`](Self::events_to_fold). Returns whether it needs the next page.
-    pub(crate) fn fold_page(&mut self, page: &Page) -> Result<bool> {
+    /// As [`fold_stored`](Self::fold_stored), for a page of [`events_to_fold`](Self::events_to_fold). Returns whether it needs
+    /// the next page.
+    pub(crate) fn fold_page(&mut self, page: &Page, opened: &Opened) -> Result<bool> {
         match (page, self.id.state_type.fold_payload) {
             (Page::Records(records), _) if self.id.state_type.is_last_event_only => {
-                return self.fold_newest(records);
+                return self.fold_newest(records, opened);
             }
-            (Page::Records(records), None) => self.fold(records)?,
-            (Page::Records(records), Some(fold)) => {
-                self.fold_payloads(records.iter().map(EventView::from), fold)?
-            }
-            (Page::Payloads(page), Some(fold)) => self.fold_payloads(page.events(), fold)?,
+            (Page::Records(records), None) => self.fold_stored(records, opened)?,
+            (_, Some(fold)) => page.events().try_for_each(|event| {
+                self.fold_with(event, opened, |value, id| fold(value, id, opened.view(event)))
+            })?,
             (Page::Payloads(_), None) => {
                 return Err(ErrorKind::Definition.error("this state needs whole records"));
             }
@@ -97,21 +112,13 @@ impl CachedState {
         Ok(true)
     }
 
-    fn fold_payloads<'a>(
-        &mut self,
-        mut events: impl Iterator<Item = EventView<'a>>,
-        fold: FoldPayload,
-    ) -> Result<()> {
-        events.try_for_each(|event| self.fold_with(event, |value, id| fold(value, id, event)))
-    }
-
     /// Folds in the first of the records, which come newest first, that is the state's own. Returns whether none was.
-    fn fold_newest(&mut self, records: &[EventRecord]) -> Result<bool> {
+    fn fold_newest(&mut self, records: &[EventRecord], opened: &Opened) -> Result<bool> {
         let context_version = self.context_version.max(records.first().map(|newest| newest.sequence_number));
         let version_before = self.version;
         for record in records {
             if self.version == version_before {
-                self.fold([record])?;
+                self.fold_stored([record], opened)?;
             }
         }
         self.context_version = context_version;
@@ -121,12 +128,14 @@ impl CachedState {
     fn fold_with(
         &mut self,
         event: EventView<'_>,
+        opened: &Opened,
         apply: impl FnOnce(&mut dyn AnyState, Option<&AnyId>) -> Result<()>,
     ) -> Result<()> {
         if self.is_own(event)? {
-            self.id
-                .state_type
-                .apply(&mut self.value, event, |value| apply(value, self.typed_id.as_deref()))?;
+            let state_type = self.id.state_type;
+            let fold =
+                || state_type.apply(&mut self.value, event, |value| apply(value, self.typed_id.as_deref()));
+            personal::track_fold(state_type, &mut self.subjects, event, opened, fold)?;
             self.version += 1;
         }
         self.context_version = Some(event.sequence_number);

@@ -2,6 +2,7 @@
 
 use std::{
     any::{Any, TypeId},
+    borrow::Cow,
     sync::{Arc, OnceLock},
 };
 
@@ -12,7 +13,7 @@ use crate::{
     Domain, EventQuery, EventRecord, Payload,
     domain::event::event_type::Shape,
     error::{Blame, ErrorKind, Result},
-    log::EventView,
+    log::{EventView, personal},
     store::{blame, user_code},
 };
 
@@ -82,9 +83,12 @@ impl StateId {
     }
 }
 
-/// The JSON of the id that has these parts.
+/// The JSON of the id that has these parts. A whole number is written as an integer, however its event has spelt it, since a
+/// load of that integer finds the event.
 pub(crate) fn id_from_parts(parts: &[&str]) -> Payload {
-    match parts {
+    let respell = |part| if str::starts_with(part, '"') { None } else { personal::id_text(part) };
+    let parts: Vec<Cow<'_, str>> = parts.iter().map(|&part| respell(part).unwrap_or(part.into())).collect();
+    match parts.as_slice() {
         [] => Payload::from_json_unchecked("null"),
         [only] => Payload::from_json_unchecked(only),
         _ => Payload::from_json_unchecked(&format!("[{}]", parts.join(","))),

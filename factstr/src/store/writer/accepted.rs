@@ -15,7 +15,7 @@ pub(super) struct AcceptedAppends<'a> {
     records: Vec<EventRecord>,
     rows: IndexRows,
     index: KeyIndex,
-    /// Each append, with the sequence number of its last record.
+    /// Each append that another may follow, with the sequence number of its last record.
     ends: Vec<(Fate, u64)>,
 }
 
@@ -36,16 +36,17 @@ impl<'a> AcceptedAppends<'a> {
         self.head_before + self.records.len() as u64
     }
 
-    /// Adds the whole append, or after an error nothing.
-    pub(super) fn push(&mut self, pending: &PendingAppend) -> Result<()> {
-        let records = pending.append.numbered_after(self.head());
+    /// Adds the whole append, or after an error nothing. `records` are its own, as they are to be stored.
+    pub(super) fn push(&mut self, pending: &PendingAppend, records: Vec<EventRecord>) -> Result<()> {
         let mut rows = IndexRows::default();
         for record in &records {
             rows.add_event(record, self.settings.indexes.keys(), self.settings.type_tags.is_some())?;
         }
         self.rows.append(rows);
         self.records.extend(records);
-        self.ends.push((pending.fate.clone(), self.head()));
+        if !pending.is_personal {
+            self.ends.push((pending.fate.clone(), self.head()));
+        }
         Ok(())
     }
 

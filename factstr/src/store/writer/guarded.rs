@@ -12,7 +12,7 @@ use crate::{
     backend::{Guard, GuardedGroup, Requirement},
     error::ErrorKind,
     log::Matcher,
-    store::{Core, PreparedAppend, settings::Settings},
+    store::{Core, PreparedAppend, personal::sealing, settings::Settings},
 };
 
 /// Stores and answers as many leading appends as it can, and returns the rest.
@@ -75,7 +75,10 @@ fn request_for(core: &Core, group: &[PendingAppend], wait: &mut LockWait) -> Opt
         let refused = rules
             .as_ref()
             .is_some_and(|rules| append.records.iter().any(|record| rules.check(record).is_err()));
-        if refused || accepted.push(pending).is_err() {
+        if refused
+            || sealing::is_personal(append, &settings, rules.as_deref())
+            || accepted.push(pending, append.numbered_after(records_before)).is_err()
+        {
             break;
         }
         guards.extend(requirements.into_iter().map(|requirement| Guard { records_before, requirement }));
@@ -101,6 +104,11 @@ fn requirements(
     }
     let mut checks: Vec<(&Matcher, Option<Cursor>)> = Vec::new();
     for condition in &append.conditions {
+        settings.check_query(&condition.matcher).ok()?;
+        // The backend checks the settings, and with them that there has been no other erasure.
+        if condition.subjects.as_ref().is_some_and(|subjects| !subjects.are_current(settings)) {
+            return None;
+        }
         let Some(fate) = &condition.follows else {
             checks.push((&condition.matcher, condition.known_until));
             continue;

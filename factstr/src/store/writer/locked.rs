@@ -18,7 +18,9 @@ use crate::{
         entries::Space,
         fate::Outcome,
         paged_read::{self, PagedRead},
+        personal::sealing::{self, Sealing},
         read::find_records,
+        settings::Settings,
         source::Source,
         tx::Tx,
     },
@@ -39,7 +41,7 @@ pub(super) async fn write(core: &Core, tx: Tx, group: &mut [PendingAppend]) -> R
     })
 }
 
-async fn store(core: &Core, tx: &Tx, group: &[PendingAppend]) -> Result<Vec<Result<Appended>>> {
+async fn store(core: &Core, tx: &Tx, group: &mut [PendingAppend]) -> Result<Vec<Result<Appended>>> {
     let source = Source::within(core, tx);
     let last = paged_read::last_matches(
         source,
@@ -51,17 +53,33 @@ async fn store(core: &Core, tx: &Tx, group: &[PendingAppend]) -> Result<Vec<Resu
         doubtful.flat_map(|pending| &pending.append.records).map(|record| record.event_id).collect();
     let taken =
         find_records(source, &ids).await?.into_iter().map(|record| (record.event_id, record)).collect();
+    // Nothing has been changed yet, so these settings are committed.
+    core.settings.keep(&last.settings);
     let rules = core.rules(tx, &last.settings).await?;
+    for pending in &mut *group {
+        pending.is_personal = sealing::is_personal(&pending.append, &last.settings, rules.as_deref());
+    }
+    let appends: Vec<&PreparedAppend> = group.iter().map(|pending| &pending.append).collect();
 
     let mut group_check = GroupCheck {
         accepted: AcceptedAppends::new(&last.settings, last.head.sequence_number()),
         taken,
         rules: rules.as_deref(),
+        sealing: Sealing::begin(source, &last.settings, rules.as_deref(), &appends).await,
     };
     let mut found = last.found.into_iter();
     let results: Vec<_> = group.iter().map(|pending| group_check.check(pending, &mut found)).collect();
 
     let (records, rows) = group_check.accepted.into_parts();
+    let mut changed_settings = rows.changed_settings(&last.settings);
+    if let Some(setup) = group_check.sealing.finish(source, tx, &last.settings).await? {
+        changed_settings.get_or_insert_with(|| Settings::clone(&last.settings)).personal = Some(setup);
+    }
+    if let Some(settings) = changed_settings {
+        tx.save_settings(&settings).await?;
+        // The next guarded append can then succeed. Should this commit fail, that append finds the settings changed.
+        source.settings(settings.to_text()?)?;
+    }
     if records.is_empty() {
         // A commit whose fsync failed can still be in SQLite's WAL, and one that is visible on PostgreSQL may not
         // have reached a synchronous standby. A write overwrites the first and waits for the second.
@@ -70,18 +88,16 @@ async fn store(core: &Core, tx: &Tx, group: &[PendingAppend]) -> Result<Vec<Resu
         }
         return Ok(results);
     }
-    if let Some(settings) = rows.changed_settings(&last.settings) {
-        tx.save_settings(&settings).await?;
-        // The next guarded append can then succeed. Should this commit fail, that append finds the settings changed.
-        core.settings.update(settings.to_text()?)?;
-    }
     tx.get().await?.insert(&records, &rows.into_sorted()).await?;
     let participants = core.participants.read().clone();
     for participant in participants {
         participant.apply(core, tx, &records).await?;
     }
     // An append with SQL is alone in its group, so these records are its own.
-    if let Some(work) = group.first().and_then(|pending| pending.append.sql.as_ref()?.lock().take()) {
+    if let Some(Ok(Appended::Stored(records))) = results.first()
+        && let Some(work) = group.first().and_then(|pending| pending.append.sql.as_ref()?.lock().take())
+    {
+        let records = records.clone();
         Sql::run_user_code(core, tx, "the append's SQL", |sql| work(sql, records)).await?;
     }
     Ok(results)
@@ -106,6 +122,7 @@ struct GroupCheck<'a> {
     /// The events that hold ids which the group wants.
     taken: HashMap<Uuid, EventRecord>,
     rules: Option<&'a Rules>,
+    sealing: Sealing<'a>,
 }
 
 /// The last stored event that a matcher accepts.
@@ -137,6 +154,11 @@ impl GroupCheck<'_> {
         if let Some(rules) = self.rules.filter(|_| !append.is_history) {
             append.records.iter().try_for_each(|record| rules.check(record))?;
         }
+        append
+            .conditions
+            .iter()
+            .enumerate()
+            .try_for_each(|(index, condition)| self.sealing.check(index, condition))?;
         for ((index, condition), stored) in conditions_on_the_log(append).zip(versions) {
             let newest = self
                 .accepted
@@ -154,10 +176,15 @@ impl GroupCheck<'_> {
             }
         }
         let records = append.numbered_after(self.accepted.head());
+        let (stored, effects) = match pending.is_personal {
+            true => self.sealing.seal(append, &records).map(|(sealed, effects)| (sealed, Some(effects)))?,
+            false => (records.clone(), None),
+        };
         if append.ids_may_repeat {
             self.take_ids(&records)?;
         }
-        self.accepted.push(pending)?;
+        self.accepted.push(pending, stored)?;
+        effects.into_iter().for_each(|effects| self.sealing.accept(effects));
         Ok(Appended::Stored(records))
     }
 
@@ -185,7 +212,7 @@ impl GroupCheck<'_> {
         let first = append.records.first()?;
         self.taken
             .get(&first.event_id)
-            .filter(|stored| stored.content() == first.content())
+            .filter(|stored| stored.may_have(first.content()))
             .map(|stored| stored.sequence_number - 1)
     }
 

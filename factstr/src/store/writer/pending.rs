@@ -26,6 +26,8 @@ pub(super) struct PendingAppend {
     pub(super) append: PreparedAppend,
     /// An attempt to commit it got no answer, so it may be in the log.
     pub(super) in_doubt: bool,
+    /// It may have personal data.
+    pub(super) is_personal: bool,
     pub(super) fate: Fate,
     fate_setter: FateSetter,
     reply: oneshot::Sender<Result<Appended>>,
@@ -35,7 +37,7 @@ impl PendingAppend {
     pub(super) fn new(append: PreparedAppend) -> (Self, oneshot::Receiver<Result<Appended>>) {
         let (reply, answer) = oneshot::channel();
         let (fate_setter, fate) = Fate::new();
-        (Self { append, in_doubt: false, fate, fate_setter, reply }, answer)
+        (Self { append, in_doubt: false, is_personal: false, fate, fate_setter, reply }, answer)
     }
 
     /// Brings the conditions up to date with the appends that have been answered.
@@ -64,7 +66,7 @@ impl PendingAppend {
 
     fn send(self, result: Result<Appended>) {
         self.fate_setter.set(match &result {
-            Ok(Appended::Stored(records)) => {
+            Ok(Appended::Stored(records)) if !self.is_personal => {
                 records.last().map_or(Outcome::Refused, |last| Outcome::Stored {
                     head_before: last.sequence_number - records.len() as u64,
                     end: last.cursor(),

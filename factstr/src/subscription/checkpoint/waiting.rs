@@ -29,11 +29,15 @@ impl Store {
         let mut pause = Duration::from_millis(1);
         let started = Instant::now();
         loop {
-            let seen = CHECKPOINTS.get::<Checkpoint>(self, name).await?;
+            let mut seen = CHECKPOINTS.get::<Checkpoint>(self, name).await?;
             if seen.as_ref().is_some_and(|seen| seen.has_reached(sequence_number)) {
                 return Ok(());
             }
             let Some(left) = timeout.checked_sub(started.elapsed()) else {
+                self.open_failure_texts(Vec::from_iter(
+                    seen.as_mut().and_then(|seen| seen.last_error.as_mut()),
+                ))
+                .await?;
                 let status = seen.map_or("it has never been started".to_owned(), |seen| {
                     let failure = seen.last_error.map(|error| format!(", after this failure: {error}"));
                     format!("it is at {}{}", seen.cursor.sequence_number(), failure.unwrap_or_default())

@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use super::{
-    Folded, StateCopy,
+    StateCopy,
+    replay::Replay,
     row::{self, Row, RowChanges},
     table::{KeyRange, Reading},
 };
 use crate::{
-    AsOf, Cursor, Payload, Store,
-    domain::state::state_type::StateId,
+    Cursor, Payload, Store,
     error::{ErrorKind, Result},
     store::transactions::Purpose,
     subscription::checkpoint::{CHECKPOINTS, Checkpoint},
 };
+
+/// How often a rebuild catches up with an id that keeps getting events, before it gives up.
+const MOST_REBUILDS: usize = 1000;
 
 /// What is stored for an id.
 pub(crate) enum Stored {
@@ -47,6 +50,7 @@ impl StateCopy {
             confirm(&mut checkpoint, &result)?;
             CHECKPOINTS.set(&tx, copy.name(), &checkpoint).await.map(|()| result)
         };
+        let _turn = self.turn.lock().await;
         let result = store.transact(Purpose::Handler, work).await;
         self.changed.send_replace(());
         result
@@ -67,14 +71,18 @@ impl StateCopy {
     ) -> Result<()> {
         let id_key = self.id_key(id)?;
         let mut trusted_through = u64::MAX;
-        loop {
-            let Some(ahead) = self.replace_row(store, id, &id_key, cursor, trusted_through).await? else {
+        let mut replay = Replay::new(self, store, id);
+        for _ in 0..MOST_REBUILDS {
+            let Some(ahead) = self.replace_row(store, &mut replay, &id_key, cursor, trusted_through).await?
+            else {
                 return Ok(());
             };
             cursor = Checkpoint::read(store, self.name()).await?.cursor;
             // A row that is ahead of the checkpoint even now is wrong, or belongs to a batch that will be folded again.
             trusted_through = if ahead > cursor.sequence_number() { ahead - 1 } else { u64::MAX };
         }
+        Err(ErrorKind::Unavailable
+            .error("the state gets new events faster than it can be replaced; try again later"))
     }
 
     /// Stores the id's state as of `cursor`, unless the owner has folded a later event into its row. Returns the sequence number
@@ -82,13 +90,13 @@ impl StateCopy {
     async fn replace_row(
         self: &Arc<Self>,
         store: &Store,
-        id: &Payload,
+        replay: &mut Replay<'_>,
         id_key: &str,
         cursor: Cursor,
         trusted_through: u64,
     ) -> Result<Option<u64>> {
         let build = Checkpoint::read(store, self.name()).await?.copy.map(|copy| copy.build);
-        let new = self.replay(store, id, cursor).await?;
+        let new = replay.row_through(cursor).await?;
         let old_keys = match self.reader.row(store, id_key).await {
             Ok(None) if new.is_none() => Vec::new(),
             Ok(Some(_)) => Vec::new(),
@@ -100,7 +108,10 @@ impl StateCopy {
             Stored::Row(old) if (cursor.sequence_number() + 1..=trusted_through).contains(&old.through) => {
                 Ok(Some(old.through))
             }
-            Stored::Row(old) => changes.replace(&own_key, Some(&old), new.as_ref()).map(|()| None),
+            Stored::Row(old) => {
+                let new = new.map(|new| new.with_failures_of(Some(&old)));
+                changes.replace(&own_key, Some(&old), new.as_ref()).map(|()| None)
+            }
             Stored::Missing | Stored::Damaged => {
                 changes.replace_with_keys(&own_key, &old_keys, new.as_ref()).map(|()| None)
             }
@@ -114,20 +125,6 @@ impl StateCopy {
             Ok(())
         };
         self.edit(store, id_key, replace, is_same_build).await
-    }
-
-    /// The row that the log gives for an id, up to `cursor`. It uses no snapshot and no cached state.
-    async fn replay(&self, store: &Store, id: &Payload, cursor: Cursor) -> Result<Option<Row>> {
-        store.check_cursor(cursor).await?;
-        let state_id = StateId { state_type: self.states.state_type, id: id.clone() };
-        let state = store.state_as_of(state_id, AsOf::SequenceNumber(cursor.sequence_number())).await?;
-        let Some((typed_id, through)) =
-            state.typed_id.as_deref().zip(state.context_version).filter(|_| state.version > 0)
-        else {
-            return Ok(None);
-        };
-        self.row(&Folded { id, typed_id, value: &*state.value, version: state.version, through }, None)
-            .map(Some)
     }
 
     /// The sort keys that lead to an id. It reads them all, so it is only for a row that cannot tell.

@@ -6,20 +6,19 @@
 use std::{collections::HashMap, sync::Arc};
 
 use super::{
-    Folded, StateCopy, clearing,
+    StateCopy, clearing,
+    one_id::{EventForms, Failure, IdEvents},
+    replay::Replay,
     row::{self, Row, RowChanges},
     table::Reading,
 };
 use crate::{
     Cursor, DeadLetter, EventRecord, Payload, Store,
     backend::async_trait,
-    domain::{
-        state::state_type::{AnyId, AnyState, id_from_parts},
-        view::encoding,
-    },
-    error::{Error, ErrorKind, Result},
+    domain::{state::state_type::id_from_parts, view::encoding},
+    error::{Blame, Error, ErrorKind, Result},
     platform,
-    store::{transactions::Purpose, user_code},
+    store::{personal::opening::Opened, transactions::Purpose},
     subscription::{
         checkpoint::Checkpoint,
         delivery::{
@@ -44,20 +43,6 @@ pub(crate) struct Folder {
     building_until: u64,
 }
 
-/// The events of a batch that belong to one id.
-struct IdEvents<'a> {
-    id_key: String,
-    id: Payload,
-    records: Vec<&'a EventRecord>,
-}
-
-/// Why an id's events could not be folded.
-enum Failure<'a> {
-    /// Its stored state cannot be read, so it must be made again from the log.
-    Damaged,
-    At(&'a EventRecord, Error),
-}
-
 impl Folder {
     pub(crate) fn new(store: &Store, copy: Arc<StateCopy>, batch_size: usize) -> Self {
         Self { store: store.clone(), copy, batch_size, building_until: 0 }
@@ -79,7 +64,7 @@ impl Folder {
             delivery.lease.advance(end).await?;
         }
         while let Some(chunk) = chunks.next().filter(|_| !delivery.is_halted()) {
-            self.write(delivery.lease, chunk, chunks.peek().is_none().then_some(end)).await?;
+            self.write(delivery, chunk, chunks.peek().is_none().then_some(end)).await?;
         }
         Ok(())
     }
@@ -117,16 +102,26 @@ impl Folder {
     /// Stores the new states of these ids in one transaction, which moves the checkpoint if there is an `end`.
     async fn write(
         &self,
-        lease: &Lease,
+        delivery: Delivery<'_>,
         groups: &[IdEvents<'_>],
         end: Option<Cursor>,
     ) -> Result<(), DeliveryError> {
+        let lease = delivery.lease;
         let table = &self.copy.reader.table;
         let reading = Reading::Outside(&self.store);
         let state_keys: Vec<String> = groups.iter().map(|group| row::state_key(&group.id_key)).collect();
         for _ in 0..MOST_ATTEMPTS {
+            let turn = self.copy.turn.lock().await;
             let (header, texts) = table.get(reading, &state_keys).await?;
-            let Some(changes) = self.changes(groups, texts, lease.cursor()).await? else { continue };
+            let (changes, damaged) = self.changes(delivery, groups, texts).await?;
+            if !damaged.is_empty() {
+                drop(turn);
+                for id in damaged {
+                    tracing::warn!(name = self.copy.name(), "a stored state is damaged; folding it again");
+                    self.copy.rebuild_through(&self.store, id, lease.cursor()).await?;
+                }
+                continue;
+            }
             let changes = changes.prepare(table, reading, header).await?;
             let move_on = move |checkpoint: &mut Checkpoint, ()| {
                 end.into_iter().for_each(|end| checkpoint.succeed(end))
@@ -142,82 +137,73 @@ impl Folder {
         Err(ErrorKind::Unavailable.error("the stored states keep changing after they are read").into())
     }
 
-    /// What the events do to the stored rows. `None` means that some were damaged, and have been mended up to `cursor`.
-    async fn changes(
+    /// What the events do to the stored rows, and the ids whose rows are damaged.
+    async fn changes<'a>(
         &self,
-        groups: &[IdEvents<'_>],
+        delivery: Delivery<'_>,
+        groups: &'a [IdEvents<'_>],
         texts: Vec<Option<String>>,
-        cursor: Cursor,
-    ) -> Result<Option<RowChanges>, DeliveryError> {
-        let mut changes = RowChanges::default();
+    ) -> Result<(RowChanges, Vec<&'a Payload>), DeliveryError> {
+        let Self { store, copy, .. } = self;
         let mut damaged = Vec::new();
+        let mut stored = Vec::with_capacity(groups.len());
         for (group, text) in groups.iter().zip(texts) {
-            let Ok(old) = text.map(|text| Row::parse(&group.id_key, &text)).transpose() else {
-                damaged.push(&group.id);
-                continue;
-            };
-            let new = match self.fold(group, old.as_ref()) {
+            match text.map(|text| Row::parse(&group.id_key, &text)).transpose() {
+                Ok(old) => stored.push((group, old)),
+                Err(_) => damaged.push(&group.id),
+            }
+        }
+        let old_rows: Vec<&Row> = stored.iter().filter_map(|(_, old)| old.as_ref()).collect();
+        let mut whole_states = copy.whole_states(store, delivery.settings, &old_rows).await?.into_iter();
+        let opening =
+            Opened::new(store.source(), delivery.settings, groups.iter().flat_map(IdEvents::events));
+        let erased = Opened::all_erased(delivery.settings, groups.iter().flat_map(IdEvents::events))?;
+        let forms = EventForms { opened: opening.await?, erased };
+
+        let mut changes = RowChanges::default();
+        let mut changed = Vec::with_capacity(stored.len());
+        let mut new_rows = Vec::with_capacity(stored.len());
+        for (group, old) in &stored {
+            let whole = old.as_ref().and_then(|_| whole_states.next()?);
+            new_rows.push(match copy.fold(group, old.as_ref(), whole, &forms) {
                 Ok(None) => continue,
                 Ok(Some(new)) => new,
                 Err(Failure::Damaged) => {
                     damaged.push(&group.id);
                     continue;
                 }
+                Err(Failure::GivenUp(last)) => {
+                    (Box::pin(self.try_again(group, last, &mut changes)).await?, None)
+                }
                 // A view that went on would give wrong answers. The timers of other ids can still run.
-                Err(Failure::At(record, error)) if self.copy.timers.is_empty() => {
+                Err(Failure::At(record, error)) if copy.timers.is_empty() => {
                     return Err(failed_at(record, error));
                 }
-                Err(Failure::At(record, error)) => self.give_up(group, record, &error, &mut changes),
-            };
-            changes.replace(&group.id_key, old.as_ref(), Some(&new))?;
+                Err(Failure::At(record, error)) => (self.give_up(group, record, &error, &mut changes), None),
+            });
+            changed.push((&group.id_key, old.as_ref()));
         }
-        for id in &damaged {
-            tracing::warn!(name = self.copy.name(), "a stored state is damaged; folding it again");
-            self.copy.rebuild_through(&self.store, id, cursor).await?;
+        for ((id_key, old), new) in changed.into_iter().zip(copy.seal_rows(store, new_rows).await?) {
+            changes.replace(id_key, old, Some(&new))?;
         }
-        Ok(damaged.is_empty().then_some(changes))
+        Ok((changes, damaged))
     }
 
-    /// The id's row after its events; `None` if they do not change it.
-    fn fold<'a>(&self, group: &IdEvents<'a>, old: Option<&Row>) -> Result<Option<Row>, Failure<'a>> {
-        let states = self.copy.states;
-        let known_through = old.map_or(0, |old| old.through);
-        let records =
-            &group.records[group.records.partition_point(|record| record.sequence_number <= known_through)..];
-        let Some(&last) = records.last() else { return Ok(None) };
-        let through = last.sequence_number;
-        if let Some(given_up) = old.filter(|old| old.letter.is_some()) {
-            return Ok(Some(Row { through, ..given_up.clone() }));
-        }
-        let at_first = |error| Failure::At(records[0], error);
-        let typed_id =
-            user_code::call("deserialising an id", || (states.find_id)(&group.id)).map_err(at_first)?;
-        let Some(typed_id) = typed_id else {
-            tracing::warn!(
-                name = self.copy.name(),
-                event = through,
-                "no state has this event's id; see `Store::audit`"
-            );
-            return Ok(None);
+    /// The row of an id that was given up on, and has a new event. That may have made its state whole again.
+    async fn try_again(
+        &self,
+        group: &IdEvents<'_>,
+        last: &EventRecord,
+        changes: &mut RowChanges,
+    ) -> Result<Row> {
+        let mut replay = Replay::new(&self.copy, &self.store, &group.id);
+        let error = match replay.row_through(last.cursor()).await {
+            Ok(Some(row)) => return Ok(row),
+            Ok(None) => ErrorKind::Diverged.error("a load does not find the state's events"),
+            Err(error) if error.blame() == Blame::Outage => return Err(error),
+            Err(error) => error,
         };
-        let mut value = match old {
-            Some(old) => self.copy.decode(old).map_err(|_| Failure::Damaged)?,
-            None => user_code::call("a state's `Default`", states.state_type.empty).map_err(at_first)?,
-        };
-        let applied =
-            if states.state_type.is_last_event_only { &records[records.len() - 1..] } else { records };
-        for &record in applied {
-            self.fold_record(&mut value, &*typed_id, record).map_err(|error| Failure::At(record, error))?;
-        }
-        let version = old.map_or(0, |old| old.version) + records.len() as u64;
-        let folded = Folded { id: &group.id, typed_id: &*typed_id, value: &*value, version, through };
-        self.copy.row(&folded, old).map(Some).map_err(|error| Failure::At(last, error))
-    }
-
-    fn fold_record(&self, value: &mut Arc<dyn AnyState>, id: &AnyId, record: &EventRecord) -> Result<()> {
-        let state_type = self.copy.states.state_type;
-        state_type.check_allowed(record.into())?;
-        state_type.apply(value, record.into(), |value| value.fold_record(Some(id), record))
+        Ok(self.give_up(group, last, &error, changes))
     }
 
     /// The row of an id whose state cannot be folded, which gets a dead letter in place of its timers.
@@ -231,13 +217,20 @@ impl Folder {
         tracing::error!(name = self.copy.name(), error = error.redacted(), "the timers of one id cannot run");
         let letter = DeadLetter {
             state_id: Some(group.id.clone()),
-            ..DeadLetter::new(&self.store, self.copy.name(), record, error, 1)
+            ..DeadLetter::new(
+                &self.store,
+                self.copy.name(),
+                record,
+                self.store.failure_summary(error, None),
+                1,
+            )
         };
         let row = Row {
             id: group.id.clone(),
             version: 0,
             through: group.records.last().unwrap_or(&record).sequence_number,
             state: Payload::from_json_unchecked("null"),
+            sealed: None,
             keys: Vec::new(),
             timers: Vec::new(),
             letter: Some(letter.key()),
@@ -270,10 +263,15 @@ impl Consumer for Folder {
         lease.update(begin_build).await
     }
 
+    fn takes_sealed_records(&self) -> bool {
+        true
+    }
+
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), DeliveryError> {
         let records = delivery.records;
         let of_build = records.partition_point(|record| record.sequence_number <= self.building_until);
         let mut count = if of_build > 0 { of_build } else { records.len() };
+        let mut has_failed = false;
         loop {
             match self.apply(delivery, count, of_build > 0).await {
                 // The commits before the event that has failed are stored first.
@@ -281,6 +279,11 @@ impl Consumer for Folder {
                     if records[0].commit_end < sequence_number =>
                 {
                     count = records.partition_point(|record| record.commit_end < sequence_number);
+                    // A state that cannot be stored only shows at its last event, so the first is found by halving.
+                    if std::mem::replace(&mut has_failed, true) {
+                        let middle = records[(count - 1) / 2].commit_end;
+                        count = records.partition_point(|record| record.commit_end <= middle);
+                    }
                 }
                 result => return result,
             }
@@ -292,7 +295,11 @@ impl Consumer for Folder {
 impl Redeliver for Folder {
     async fn redeliver(&mut self, letter: &DeadLetter, _: &EventRecord) -> Result<()> {
         match &letter.state_id {
-            Some(id) => self.copy.rebuild(&self.store, id).await,
+            Some(id) => {
+                // The copy may still be being built, and that only goes on after this.
+                let cursor = Checkpoint::read(&self.store, self.copy.name()).await?.cursor;
+                self.copy.rebuild_through(&self.store, id, cursor).await
+            }
             None => Ok(()),
         }
     }

@@ -6,7 +6,10 @@
 pub(super) mod clearing;
 pub(super) mod editing;
 pub(super) mod folding;
+mod one_id;
+mod personal;
 pub(super) mod reader;
+mod replay;
 pub(super) mod row;
 pub(super) mod table;
 
@@ -50,6 +53,8 @@ pub(crate) struct StateCopy {
     pub(super) reader: Reader,
     /// Signals that this process has changed rows.
     pub(super) changed: watch::Sender<()>,
+    /// The writers in this process take turns. Otherwise many small edits could keep a batch from ever being stored.
+    turn: tokio::sync::Mutex<()>,
 }
 
 /// The copies that a store's code has asked for, by type of state and by whether they are for timers.
@@ -84,7 +89,16 @@ impl StateCopy {
             .fingerprint(of_keys.chain(of_timers))
             .map_err(|error| error.context(format_args!("the default of {name:?} cannot be stored")))?;
         let reader = Reader::new(format!("{kind}/{name}/{fingerprint:016x}"));
-        let copy = Self { kind, states, keys, timers, fingerprint, reader, changed: watch::Sender::new(()) };
+        let copy = Self {
+            kind,
+            states,
+            keys,
+            timers,
+            fingerprint,
+            reader,
+            changed: watch::Sender::new(()),
+            turn: Default::default(),
+        };
         Ok(known.lock().entry(slot).or_insert(Arc::new(copy)).clone())
     }
 
@@ -143,8 +157,7 @@ impl StateCopy {
         })
     }
 
-    /// The row for a state. A timer whose time is the same as in the `old` row keeps its failures.
-    fn row(&self, folded: &Folded<'_>, old: Option<&Row>) -> Result<Row> {
+    fn row(&self, folded: &Folded<'_>) -> Result<Row> {
         let Folded { id, typed_id, value, version, through } = *folded;
         let name = self.states.state_type.name;
         let state =
@@ -160,17 +173,16 @@ impl StateCopy {
         }
         let mut timers = Vec::new();
         for timer in self.timers {
-            let Some(due_at) = timer.due_time(value, typed_id)? else { continue };
-            let unchanged = old
-                .and_then(|old| old.timers.iter().find(|old| old.name == timer.name && old.due_at == due_at));
-            timers.push(unchanged.cloned().unwrap_or_else(|| PendingTimer::new(timer.name, due_at)));
+            timers
+                .extend(timer.due_time(value, typed_id)?.map(|due_at| PendingTimer::new(timer.name, due_at)));
         }
         let version = if self.states.state_type.is_last_event_only { version.min(1) } else { version };
-        Ok(Row { id: id.clone(), version, through, state, keys, timers, letter: None })
+        Ok(Row { id: id.clone(), version, through, state, sealed: None, keys, timers, letter: None })
     }
 }
 
 /// A state that is ready to be stored.
+#[derive(Clone, Copy)]
 struct Folded<'a> {
     id: &'a Payload,
     typed_id: &'a AnyId,

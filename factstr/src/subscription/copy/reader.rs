@@ -8,7 +8,8 @@ use super::{
 };
 use crate::{
     Store,
-    error::{ErrorKind, Result},
+    error::{Error, ErrorKind, Result},
+    store::personal::failures,
     subscription::checkpoint::{CHECKPOINTS, Checkpoint},
 };
 
@@ -45,14 +46,18 @@ impl Reader {
             Some(Checkpoint {
                 cursor, rebuilding_until: Some(end), copy: Some(copy), last_error, ..
             }) if !copy.is_removed => {
-                let failure =
-                    last_error.map(|error| format!(". Its last failure was: {error}")).unwrap_or_default();
+                // The caller may log or store this error, so it only gets the part of a message that is not sealed.
+                let failure = last_error
+                    .as_deref()
+                    .map(failures::part_in_clear)
+                    .map(|error| format!(". Its last failure was: {error}"))
+                    .unwrap_or_default();
                 format!(
-                    "is being built, and is at event {} of {end}; wait for it with `View::wait_for`{failure}",
+                    "is being built, and is at event {} of {end}; wait until it has caught up{failure}",
                     cursor.sequence_number()
                 )
             }
-            _ => "does not exist; a process with this version of the code must call `View::start`".to_owned(),
+            _ => "does not exist; a process with this version of the code must start it".to_owned(),
         };
         Err(ErrorKind::Unavailable.error(format_args!("{:?} {problem}", self.subscriber)))
     }
@@ -87,48 +92,74 @@ impl Reader {
     pub(crate) async fn rows(
         &self,
         store: &Store,
-        mut range: KeyRange,
+        range: KeyRange,
         backwards: bool,
         limit: usize,
     ) -> Result<Vec<FoundRow>> {
+        let (found, damage) = self.rows_despite_damage(store, range, backwards, limit).await?;
+        damage.map_or(Ok(found), Err)
+    }
+
+    /// As [`rows`](Self::rows), but it leaves out those that are damaged, and gives the error of the first.
+    pub(crate) async fn rows_despite_damage(
+        &self,
+        store: &Store,
+        mut range: KeyRange,
+        backwards: bool,
+        limit: usize,
+    ) -> Result<(Vec<FoundRow>, Option<Error>)> {
         let mut found = Vec::new();
+        let mut damage = None;
         while found.len() < limit {
             let wanted = (limit - found.len()).min(PAGE);
             let entries = self.table.range(store, &range, backwards, wanted).await?;
             let Some((last, _)) = entries.last() else { break };
             range.pass(last, backwards);
             let is_last_page = entries.len() < wanted;
-            found.extend(self.resolve(store, entries).await?);
+            for row in self.resolve(store, entries).await? {
+                match row {
+                    Ok(row) => found.push(row),
+                    Err(error) => damage = damage.or(Some(error)),
+                }
+            }
             if is_last_page {
                 break;
             }
         }
-        Ok(found)
+        Ok((found, damage))
     }
 
     /// The rows of entries that are all states, or all ways to find one.
-    async fn resolve(&self, store: &Store, entries: Vec<(String, String)>) -> Result<Vec<FoundRow>> {
+    async fn resolve(&self, store: &Store, entries: Vec<(String, String)>) -> Result<Vec<Result<FoundRow>>> {
         if entries.iter().all(|(key, _)| key.starts_with(STATES)) {
             let parse = |(key, text): (String, String)| {
                 Ok(FoundRow { row: Row::parse(&key, &text)?, sort_key: STATES.to_owned(), key })
             };
-            return entries.into_iter().map(parse).collect();
+            return Ok(entries.into_iter().map(parse).collect());
         }
+        let mut found = Vec::new();
         let mut parts = Vec::new();
         for (key, value) in &entries {
             let damaged = || {
                 ErrorKind::Corrupt.error(format_args!("the key {key:?} of {:?} is damaged", self.subscriber))
             };
-            parts.push(row::split_key(key, value).ok_or_else(damaged)?);
+            match row::split_key(key, value) {
+                Some(split) => parts.push(split),
+                None => found.push(Err(damaged())),
+            }
         }
         let state_keys: Vec<String> = parts.iter().map(|(_, id_key)| row::state_key(id_key)).collect();
         let (_, texts) = self.table.get(Reading::Outside(store), &state_keys).await?;
-        let mut found = Vec::new();
         for ((sort_key, id_key), text) in parts.into_iter().zip(texts) {
-            let row = text.map(|text| Row::parse(id_key, &text)).transpose()?;
+            let Some(text) = text else { continue };
+            let row = Row::parse(id_key, &text);
             // A state that has changed between the two reads may no longer belong here.
-            if let Some(row) = row.filter(|row| row.sort_keys().iter().any(|key| key == sort_key)) {
-                found.push(FoundRow { key: [sort_key, id_key].concat(), sort_key: sort_key.to_owned(), row });
+            if !row.as_ref().is_ok_and(|row| row.sort_keys().iter().all(|key| key != sort_key)) {
+                found.push(row.map(|row| FoundRow {
+                    key: [sort_key, id_key].concat(),
+                    sort_key: sort_key.to_owned(),
+                    row,
+                }));
             }
         }
         Ok(found)

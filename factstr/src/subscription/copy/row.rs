@@ -11,7 +11,7 @@ use super::table::{Header, ROWS, Reading, Table, Write};
 use crate::{
     DeadLetter, Payload, SortKey, Timestamp,
     error::Result,
-    store::{entries, tx::Tx},
+    store::{entries, personal::texts::SealedText, tx::Tx},
     subscription::failure::dead_letter::DEAD_LETTERS,
 };
 
@@ -30,7 +30,11 @@ pub(crate) struct Row {
     pub(crate) version: u64,
     /// Its events up to this one are folded in.
     pub(crate) through: u64,
+    /// The state as it would be if all personal data were erased. The keys and the times come from this.
     pub(crate) state: Payload,
+    /// The state with its personal data, if it has any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) sealed: Option<SealedText>,
     /// Its sort keys for a view.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) keys: Vec<String>,
@@ -76,6 +80,18 @@ impl PendingTimer {
 impl Row {
     pub(crate) fn parse(id_key: &str, text: &str) -> Result<Self> {
         ROWS.parse(id_key, text)
+    }
+
+    /// Lets each timer whose time is the same as in the `old` row keep its failures.
+    pub(super) fn with_failures_of(mut self, old: Option<&Self>) -> Self {
+        for old in old.iter().flat_map(|old| &old.timers) {
+            if let Some(timer) =
+                self.timers.iter_mut().find(|timer| timer.name == old.name && timer.due_at == old.due_at)
+            {
+                timer.clone_from(old);
+            }
+        }
+        self
     }
 
     pub(super) fn sort_keys(&self) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! What each kind of named subscriber supplies to the loop that runs it.
 
+use std::sync::Arc;
+
 use futures_util::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
@@ -7,6 +9,7 @@ use crate::{
     Cursor, EventRecord,
     backend::async_trait,
     error::{Error, Result},
+    store::settings::Settings,
     subscription::{checkpoint::Checkpoint, failure::dead_letter::Redeliver, ownership::lease::Lease},
 };
 
@@ -20,6 +23,11 @@ pub(crate) trait Consumer: Redeliver + 'static {
 
     /// Handles one or more of the leading records, unless it is halted first.
     async fn consume(&mut self, delivery: Delivery<'_>) -> Result<(), DeliveryError>;
+
+    /// Whether it takes the records as they are stored, and opens their personal data itself.
+    fn takes_sealed_records(&self) -> bool {
+        false
+    }
 
     /// Work that goes on beside the deliveries while the name is owned. It must end once `ended` is cancelled.
     fn work_beside(&self, _lease: &Lease, _ended: CancellationToken) -> Option<BoxFuture<'static, ()>> {
@@ -46,6 +54,8 @@ pub(crate) struct Delivery<'a> {
     pub(crate) records: &'a [EventRecord],
     pub(crate) end: Cursor,
     pub(crate) stop: &'a CancellationToken,
+    /// They were read with the records, or later.
+    pub(crate) settings: &'a Arc<Settings>,
 }
 
 impl Delivery<'_> {

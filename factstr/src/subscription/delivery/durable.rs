@@ -15,7 +15,10 @@ use crate::{
     error::{Error, ErrorKind, Result},
     log::Matcher,
     platform::Instant,
-    store::transactions::Purpose,
+    store::{
+        personal::{failures::Before, opening::Opened},
+        transactions::Purpose,
+    },
     subscription::{
         checkpoint::{Checkpoint, polled},
         failure::{
@@ -44,6 +47,7 @@ pub(crate) async fn start<C: Consumer>(
     let (checkpoint, taken) = takeover::register(store, &subscriber, &claimant, head).await?;
     let mut lease = taken.then(|| Lease::new(store, &subscriber.identity.name, &claimant, &checkpoint));
     if let Some(held) = lease.clone() {
+        let before = store.before_work();
         let ready = async {
             let _heartbeat = held.heartbeat();
             store.check_cursor(checkpoint.cursor).await?;
@@ -51,7 +55,7 @@ pub(crate) async fn start<C: Consumer>(
         };
         if let Err(error) = ready.await {
             let failure = Some(error).filter(|_| !held.is_lost());
-            held.release(failure.as_ref()).await;
+            held.release(failure.as_ref(), before).await;
             failure.map_or(Ok(()), Err)?;
             lease = None;
         }
@@ -61,9 +65,20 @@ pub(crate) async fn start<C: Consumer>(
     let run = |reporter: Reporter| {
         let waiter = Waiter::new(store, reporter.stop.clone());
         let standby = Standby::new(subscriber.identity.clone(), claimant.clone(), &checkpoint);
-        Runner { store: store.clone(), subscriber, matcher, claimant, consumer, reporter, waiter, standby }
-            .run(lease)
-            .instrument(span)
+        let before = store.before_work();
+        Runner {
+            store: store.clone(),
+            subscriber,
+            matcher,
+            claimant,
+            consumer,
+            reporter,
+            waiter,
+            standby,
+            before,
+        }
+        .run(lease)
+        .instrument(span)
     };
     Ok((subscription.run(reporter, run), head.sequence_number()))
 }
@@ -77,6 +92,8 @@ struct Runner<C> {
     reporter: Reporter,
     waiter: Waiter,
     standby: Standby,
+    /// From before the last delivery began.
+    before: Before,
 }
 
 /// Why an owner stopped delivering.
@@ -111,7 +128,7 @@ impl<C: Consumer> Runner<C> {
                 _ => None,
             };
             if let Some(lease) = &lease {
-                lease.release(failure).await;
+                lease.release(failure, self.before).await;
                 polled::forget(&self.store, &lease.name).await;
             }
             match outcome {
@@ -149,6 +166,7 @@ impl<C: Consumer> Runner<C> {
         let lease = Lease::new(&self.store, &self.subscriber.identity.name, &self.claimant, &checkpoint);
         *held = Some(lease.clone());
         let _heartbeat = lease.heartbeat();
+        self.before = self.store.before_work();
         self.consumer.prepare(&lease, &checkpoint).await?;
         self.own(&lease).await
     }
@@ -165,8 +183,9 @@ impl<C: Consumer> Runner<C> {
 
     async fn follow(&mut self, lease: &Lease) -> Result<(), Interruption> {
         let store = self.store.clone();
-        let mut feed =
-            Feed::new(self.matcher.clone(), lease.cursor()).with_least_events(self.subscriber.backlog_events);
+        let mut feed = Feed::new(self.matcher.clone(), lease.cursor())
+            .with_least_events(self.subscriber.backlog_events)
+            .sealed(true);
         let mut ahead = None;
         let mut looked_at: Option<Instant> = None;
         let mut may_have_more = true;
@@ -223,21 +242,24 @@ impl<C: Consumer> Runner<C> {
     }
 
     /// Returns when the batch is done, or the subscriber is halted.
-    async fn deliver(&mut self, lease: &Lease, batch: &EventBatch) -> Result<(), Interruption> {
+    async fn deliver(&mut self, lease: &Lease, stored: &EventBatch) -> Result<(), Interruption> {
         let stop = self.waiter.stop.clone();
         let mut attempts = Attempts::default();
         // An event that is to be passed over, once the events before it in its commit are done.
         let mut given_up_on = 0;
+        let needs_opening = !self.consumer.takes_sealed_records() && stored.may_be_sealed();
+        let mut opened = None;
         loop {
+            if needs_opening && !remaining(lease, stored).is_empty() {
+                opened = Some(open(&self.store, stored, opened).await?);
+            }
+            let batch = opened.as_ref().unwrap_or(stored);
+            self.before = Before::reading(&batch.settings);
             let records = remaining(lease, batch);
+            let whole = Delivery { lease, records, end: batch.end, stop: &stop, settings: &batch.settings };
             let delivery = match records.partition_point(|record| record.sequence_number < given_up_on) {
-                0 => Delivery { lease, records, end: batch.end, stop: &stop },
-                count => Delivery {
-                    lease,
-                    records: &records[..count],
-                    end: records[count - 1].cursor(),
-                    stop: &stop,
-                },
+                0 => whole,
+                count => Delivery { records: &records[..count], end: records[count - 1].cursor(), ..whole },
             };
             if delivery.records.is_empty() || delivery.is_halted() {
                 return Ok(());
@@ -265,7 +287,7 @@ impl<C: Consumer> Runner<C> {
                 _ => self.reporter.failed(&error),
             }
             let records = remaining(lease, batch);
-            let message = error.to_string();
+            let message = self.store.failure_text(&error, Some(sequence_number), self.before).await;
             match (action, records.first().filter(|first| first.sequence_number == sequence_number)) {
                 (Action::Retry(pause), _) => {
                     lease.update(|checkpoint| checkpoint.last_error = Some(message)).await?;
@@ -273,7 +295,13 @@ impl<C: Consumer> Runner<C> {
                 }
                 (action @ (Action::Skip | Action::Park), Some(record)) => {
                     let letter = (action == Action::Park).then(|| {
-                        DeadLetter::new(&self.store, &lease.name, record, &error, attempts.failures())
+                        DeadLetter::new(
+                            &self.store,
+                            &lease.name,
+                            record,
+                            message.clone(),
+                            attempts.failures(),
+                        )
                     });
                     let next = cursor_after(records, 1, batch.end);
                     let keep_letter = |tx| async move {
@@ -290,6 +318,17 @@ impl<C: Consumer> Runner<C> {
             }
         }
     }
+}
+
+/// The batch with its personal data as that is now. A handler may stay at one batch for long, and an erasure can come meanwhile.
+async fn open(store: &Store, stored: &EventBatch, last: Option<EventBatch>) -> Result<EventBatch> {
+    let settings = store.current_settings().await?;
+    if let Some(last) = last.filter(|last| last.settings.last_erasure() == settings.last_erasure()) {
+        return Ok(last);
+    }
+    let mut records = stored.records.clone();
+    Opened::in_place(store.source(), &settings, &mut records).await?;
+    Ok(EventBatch { records, settings, ..*stored })
 }
 
 /// The records of the batch that lie after the checkpoint.

@@ -15,6 +15,8 @@ use crate::{
     platform,
     store::{
         paged_read::{PagedRead, PagedReads},
+        personal::opening::Opened,
+        settings::Settings,
         source::Source,
     },
 };
@@ -29,6 +31,15 @@ pub(crate) struct EventBatch {
     pub(crate) end: Cursor,
     /// The batch ends at the head.
     pub(crate) at_head: bool,
+    /// They were read with the records, or later.
+    pub(crate) settings: Arc<Settings>,
+}
+
+impl EventBatch {
+    /// Whether one of the records may have sealed values.
+    pub(crate) fn may_be_sealed(&self) -> bool {
+        self.records.iter().any(|record| self.settings.may_seal(record.into()))
+    }
 }
 
 pub(crate) fn commits(records: &[EventRecord]) -> impl Iterator<Item = &[EventRecord]> {
@@ -46,19 +57,36 @@ pub(crate) struct Feed {
     pass: Option<(PagedReads, Vec<EventRecord>)>,
     /// Short of the head, pages are joined until a batch has this many events.
     least_events: usize,
+    /// Personal data is left as it is stored, for a reader that opens it just before each use.
+    is_sealed: bool,
 }
 
 impl Feed {
     pub(crate) fn new(matcher: Arc<Matcher>, cursor: Cursor) -> Self {
-        Self { matcher, cursor, pass: None, least_events: 0 }
+        Self { matcher, cursor, pass: None, least_events: 0, is_sealed: false }
     }
 
     pub(crate) fn with_least_events(self, least_events: usize) -> Self {
         Self { least_events, ..self }
     }
 
+    pub(crate) fn sealed(self, is_sealed: bool) -> Self {
+        Self { is_sealed, ..self }
+    }
+
     /// The next batch, which is only empty at the head. After an error it can be called again.
     pub(crate) async fn next(&mut self, source: Source<'_>) -> Result<EventBatch> {
+        let mut batch = self.read(source).await?;
+        if !self.is_sealed {
+            let pass = self.pass.take();
+            Opened::in_place(source, &batch.settings, &mut batch.records).await?;
+            self.pass = pass;
+        }
+        self.cursor = batch.end;
+        Ok(batch)
+    }
+
+    async fn read(&mut self, source: Source<'_>) -> Result<EventBatch> {
         let begin =
             || (PagedReads::new(vec![PagedRead::from(self.matcher.clone(), self.cursor)]), Vec::new());
         let (mut reads, mut records) = self.pass.take().unwrap_or_else(begin);
@@ -67,9 +95,9 @@ impl Feed {
             let page = reads.next_page(source).await?.unwrap_or_default();
             bytes += page.iter().map(|record| record.payload.as_str().len()).sum::<usize>();
             records.extend(page);
+            let settings = reads.settings(source);
             if reads.is_done() {
-                self.cursor = reads.head();
-                return Ok(EventBatch { records, end: self.cursor, at_head: true });
+                return Ok(EventBatch { records, end: reads.head(), at_head: true, settings });
             }
             let open_commit = records
                 .last()
@@ -77,9 +105,9 @@ impl Feed {
                 .map(|last| last.commit_end);
             let whole = records.partition_point(|record| Some(record.commit_end) != open_commit);
             if whole > 0 && (whole >= self.least_events || bytes >= MOST_JOINED_BYTES) {
-                self.cursor = records[whole - 1].cursor();
+                let end = records[whole - 1].cursor();
                 self.pass = Some((reads, records.split_off(whole)));
-                return Ok(EventBatch { records, end: self.cursor, at_head: false });
+                return Ok(EventBatch { records, end, at_head: false, settings });
             }
         }
     }
@@ -165,13 +193,8 @@ pub(crate) struct LiveFeed {
 }
 
 impl LiveFeed {
-    pub(crate) fn new(store: &Store, matcher: Arc<Matcher>, cursor: Cursor, stop: CancellationToken) -> Self {
-        Self {
-            store: store.clone(),
-            feed: Feed::new(matcher, cursor),
-            waiter: Waiter::new(store, stop),
-            at_head: false,
-        }
+    pub(crate) fn new(store: &Store, feed: Feed, stop: CancellationToken) -> Self {
+        Self { store: store.clone(), feed, waiter: Waiter::new(store, stop), at_head: false }
     }
 
     /// The next batch; `None` once stopped. It is empty if nothing matched, or if `limit` has passed.

@@ -27,7 +27,7 @@ pub struct DeadLetter {
     pub event_id: Uuid,
     /// The event's stored name.
     pub event_type: String,
-    /// The last failure.
+    /// The last failure. In a store with personal data, the full message needs the master key, and ends with the next erasure.
     pub error: String,
     /// How often the handler has failed on it.
     pub attempts: u32,
@@ -73,7 +73,7 @@ impl DeadLetter {
         store: &Store,
         subscriber: &str,
         record: &EventRecord,
-        error: &Error,
+        error: String,
         attempts: u32,
     ) -> Self {
         Self {
@@ -81,7 +81,7 @@ impl DeadLetter {
             sequence_number: record.sequence_number,
             event_id: record.event_id,
             event_type: record.event_type.clone(),
-            error: error.to_string(),
+            error,
             attempts,
             failed_at: store.now(),
             retry_requested: false,
@@ -153,13 +153,14 @@ async fn retry(
     if DEAD_LETTERS.text(store, &key).await?.is_none() {
         return Ok(());
     }
+    let before = store.before_work();
     let record = store.find_records(&[letter.event_id]).await?.pop();
     let record = record.ok_or_else(|| Cursor::new(letter.sequence_number, letter.event_id).diverged())?;
     let again = match subscriber.redeliver(&letter, &record).await {
         Ok(()) => None,
         Err(error) if error.blame() == Blame::Outage => return Err(error),
         Err(error) => Some(DeadLetter {
-            error: error.to_string(),
+            error: store.failure_text(&error, Some(letter.sequence_number), before).await,
             attempts: letter.attempts.saturating_add(1),
             failed_at: store.now(),
             retry_requested: false,
@@ -167,8 +168,11 @@ async fn retry(
         }),
     };
     let record_result = |tx| async move {
-        let is_kept = DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some();
-        match again.filter(|_| is_kept) {
+        // The letter may have been discarded, or be that of a timer which has already failed anew.
+        if !DEAD_LETTERS.lock::<DeadLetter>(&tx, &key).await?.is_some_and(|letter| letter.retry_requested) {
+            return Ok(());
+        }
+        match again {
             Some(letter) => letter.save(tx).await,
             None => DEAD_LETTERS.remove(&tx, &key).await,
         }
@@ -179,6 +183,13 @@ async fn retry(
 impl Store {
     /// A subscriber's dead letters, oldest event first.
     pub async fn dead_letters(&self, subscriber: &str) -> Result<Vec<DeadLetter>> {
+        let mut letters = self.stored_dead_letters(subscriber).await?;
+        self.open_failure_texts(letters.iter_mut().map(|letter| &mut letter.error).collect()).await?;
+        Ok(letters)
+    }
+
+    /// The letters with their messages as those are stored, which may be sealed.
+    pub(crate) async fn stored_dead_letters(&self, subscriber: &str) -> Result<Vec<DeadLetter>> {
         Ok(DEAD_LETTERS
             .list(self, &prefix(subscriber))
             .await?
@@ -225,7 +236,8 @@ impl Store {
         self.change_dead_letter(subscriber, sequence_number, true).await
     }
 
-    /// Forgets an event's dead letters. The event stays in the log, and a timer stays idle until its state gives it another time.
+    /// Forgets an event's dead letters. The event stays in the log. A timer stays idle until its state gives it another
+    /// time, or its copy is built again.
     pub async fn discard_dead_letter(&self, subscriber: &str, sequence_number: u64) -> Result<()> {
         self.change_dead_letter(subscriber, sequence_number, false).await
     }

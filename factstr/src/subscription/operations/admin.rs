@@ -65,7 +65,10 @@ impl Store {
             query: stored.query,
             last_error: stored.last_error,
         };
-        Ok(checkpoints.into_iter().map(describe).collect())
+        let mut all: Vec<SubscriberStatus> = checkpoints.into_iter().map(describe).collect();
+        self.open_failure_texts(all.iter_mut().filter_map(|status| status.last_error.as_mut()).collect())
+            .await?;
+        Ok(all)
     }
 
     /// Moves a subscriber's checkpoint. If it is running, it goes on from there, and a reactor repeats its side

@@ -46,7 +46,7 @@ impl Store {
         for (name, Checkpoint { kind, query, cursor, .. }) in CHECKPOINTS.list(self, "").await? {
             if !kind.is_built_from_log() {
                 backups.push(SubscriberBackup {
-                    dead_letters: self.dead_letters(&name).await?,
+                    dead_letters: self.stored_dead_letters(&name).await?,
                     name,
                     kind,
                     query,
@@ -59,9 +59,12 @@ impl Store {
 
     /// Stores a checkpoint, whose event must be in the log. Returns false, and changes nothing, if the name is taken.
     pub async fn restore_subscriber(&self, backup: SubscriberBackup) -> Result<bool> {
-        let SubscriberBackup { name, kind, query, cursor, dead_letters } = backup;
+        let SubscriberBackup { name, kind, query, cursor, mut dead_letters } = backup;
         checkpoint::check_name(&name)?;
         self.check_cursor(cursor).await?;
+        for letter in &mut dead_letters {
+            letter.error = self.restored_failure_text(std::mem::take(&mut letter.error)).await?;
+        }
         self.transact(Purpose::Handler, move |tx| async move {
             if CHECKPOINTS.lock::<Checkpoint>(&tx, &name).await?.is_some() {
                 return Ok(false);

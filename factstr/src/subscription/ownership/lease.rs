@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio_util::sync::DropGuard;
 
@@ -15,7 +16,7 @@ use crate::{
     Cursor, Store, Timestamp,
     error::{Error, ErrorKind, Result},
     platform::{self, Executor},
-    store::{transactions::Purpose, tx::Tx},
+    store::{personal::failures::Before, transactions::Purpose, tx::Tx},
     subscription::checkpoint::{self, CHECKPOINTS, Checkpoint, Owner, identity::Identity},
 };
 
@@ -207,9 +208,10 @@ impl Lease {
     }
 
     /// Frees the name, and records why if it was a failure.
-    pub(crate) async fn release(&self, failure: Option<&Error>) {
+    pub(crate) async fn release(&self, failure: Option<&Error>, before: Before) {
         let lease = self.clone();
-        let failure = failure.map(Error::to_string);
+        let failure =
+            OptionFuture::from(failure.map(|error| self.store.failure_text(error, None, before))).await;
         let free = move |checkpoint: &mut Checkpoint| {
             lease.check(checkpoint)?;
             checkpoint.owner = None;

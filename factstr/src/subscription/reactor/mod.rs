@@ -131,7 +131,8 @@ impl ReactorOptions {
         Self { retry, ..self }
     }
 
-    /// The most events between two checkpoints, and so the most that a crash repeats; 100 unless set.
+    /// The most events between two checkpoints, and so the most that a crash repeats; 100 unless set. It is never less
+    /// than the [concurrency](Self::concurrency).
     pub fn batch_size(self, events: usize) -> Self {
         Self { batch_size: events.max(1), ..self }
     }

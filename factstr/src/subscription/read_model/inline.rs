@@ -9,7 +9,7 @@ use super::tables::{CurrentEvent, Reset, Tables};
 use crate::{
     Cursor, EventRecord, OnFailure, ReadModel, Store, Subscription,
     backend::async_trait,
-    error::{Blame, Error, ErrorKind, Result},
+    error::{Blame, ErrorKind, Result},
     log::Matcher,
     store::{AppendParticipant, Core, source::Source, transactions::Purpose, tx::Tx},
     subscription::{
@@ -84,7 +84,8 @@ struct InlineRunner<M> {
 #[derive(Clone)]
 struct FailedEvent {
     sequence_number: u64,
-    error: Error,
+    /// The failure as it is to be stored.
+    message: String,
     /// With how many failures it is to be kept as a dead letter; `None` to skip it.
     park_after: Option<u32>,
 }
@@ -93,6 +94,7 @@ impl<M: ReadModel> InlineRunner<M> {
     async fn follow(&mut self, reporter: Reporter) -> Result<()> {
         let mut failures = 0;
         while !reporter.stop.is_cancelled() {
+            let before = self.store.before_work();
             match self.poll(&reporter, failures > 0).await {
                 Ok(()) => failures = 0,
                 Err(error) if matches!(error.kind(), ErrorKind::Definition | ErrorKind::NotFound) => {
@@ -107,7 +109,7 @@ impl<M: ReadModel> InlineRunner<M> {
                         "an inline read model cannot catch up"
                     );
                     reporter.stalled(&error);
-                    let message = error.to_string();
+                    let message = self.store.failure_text(&error, None, before).await;
                     let note = move |checkpoint: &mut Checkpoint| Ok(checkpoint.last_error.replace(message));
                     _ = Checkpoint::update(&self.store, M::TYPE.name, note).await;
                     if self.model.failures.on_failure == OnFailure::Stop && error.blame() != Blame::Outage {
@@ -148,6 +150,7 @@ impl<M: ReadModel> InlineRunner<M> {
         let mut failed_event = None;
         while !checkpoint.has_reached(head) && !reporter.stop.is_cancelled() {
             let current = Arc::new(CurrentEvent::default());
+            let before = self.store.before_work();
             let error = match self.step(&checkpoint, failed_event.take(), current.clone()).await {
                 Ok(moved) => {
                     checkpoint = moved;
@@ -164,7 +167,8 @@ impl<M: ReadModel> InlineRunner<M> {
                 action @ (Action::Skip | Action::Park) => {
                     reporter.failed(&error);
                     let park_after = (action == Action::Park).then_some(attempts.failures());
-                    failed_event = Some(FailedEvent { sequence_number, error, park_after });
+                    let message = self.store.failure_text(&error, Some(sequence_number), before).await;
+                    failed_event = Some(FailedEvent { sequence_number, message, park_after });
                 }
                 _ => return Err(error),
             }
@@ -241,13 +245,13 @@ impl<M: ReadModel> InlineModel<M> {
                 self.tables.apply(core, tx, &batch.records, current).await?;
                 checkpoint.succeed(batch.end);
             }
-            Some((0, FailedEvent { error, park_after, .. })) => {
+            Some((0, FailedEvent { message, park_after, .. })) => {
                 if let Some(attempts) = park_after {
-                    DeadLetter::new(store, M::TYPE.name, &batch.records[0], &error, attempts)
+                    DeadLetter::new(store, M::TYPE.name, &batch.records[0], message.clone(), attempts)
                         .save(tx.clone())
                         .await?;
                 }
-                checkpoint.pass_over(batch.records[0].cursor(), error.to_string());
+                checkpoint.pass_over(batch.records[0].cursor(), message);
             }
             Some((index, _)) => {
                 self.tables.apply(core, tx, &batch.records[..index], current).await?;

@@ -17,7 +17,7 @@ use crate::{
             consumer::{Consumer, Delivery, DeliveryError},
             drain::Drain,
             durable,
-            feed::{self, LiveFeed},
+            feed::{self, Feed, LiveFeed},
             handle::Reporter,
         },
         failure::{attempts::FailurePolicy, dead_letter::Redeliver},
@@ -152,7 +152,7 @@ impl Store {
         let head = self.head().await?;
         let (subscription, reporter) = Subscription::new(self)?;
         reporter.reached(head.sequence_number());
-        let feed = LiveFeed::new(self, matcher, head, reporter.stop.clone());
+        let feed = LiveFeed::new(self, Feed::new(matcher, head), reporter.stop.clone());
         Ok(subscription
             .run(reporter, |reporter| Handler::new(self, &reporter, handler).follow(feed, reporter)))
     }
@@ -250,7 +250,11 @@ impl Store {
                 }
             };
             let cursor = cursor.ok_or_else(crate::error::closed)?;
-            let feed = LiveFeed::new(&store, matcher, cursor, store.closing().clone());
+            let feed = LiveFeed::new(
+                &store,
+                Feed::new(matcher, cursor).sealed(query.is_sealed()),
+                store.closing().clone(),
+            );
             Ok(stream::try_unfold(feed, |mut feed| async {
                 Ok(feed.next(None).await?.map(|batch| (batch.records, feed)))
             }))

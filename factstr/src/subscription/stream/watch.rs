@@ -7,14 +7,16 @@ use std::{
 use futures_util::{Stream, StreamExt, TryStreamExt, future::BoxFuture, stream};
 
 use crate::{
-    AsId, Cursor, EventRecord, Loaded, Recorded, State, Store,
+    AsId, AsOf, Cursor, EventRecord, Loaded, Recorded, State, Store,
     domain::{
+        load::catch_up,
         snapshot,
         state::{cached::CachedState, state_type::StateId},
     },
     error::Result,
     platform::Instant,
-    subscription::delivery::feed::{self, LiveFeed},
+    store::personal::opening::{self, Opened},
+    subscription::delivery::feed::{self, Feed, LiveFeed},
 };
 
 /// A state as it is now, and then after each commit that changes it. See [`Store::watch`].
@@ -67,7 +69,8 @@ impl<S> Stream for Watch<S> {
 pub struct Change<S: State> {
     /// The state with the events folded in.
     pub state: Loaded<S>,
-    /// The state's events in the commit that has changed it. There are none with the state that a watch starts from.
+    /// The state's events in the commit that has changed it. There are none with the state that a watch starts from,
+    /// nor with one that an erasure of personal data has changed.
     pub events: Vec<Recorded<S::Event>>,
 }
 
@@ -111,10 +114,14 @@ impl<S> fmt::Debug for Watch<S> {
 struct Watcher {
     feed: LiveFeed,
     state: CachedState,
-    /// The records of the current batch, how many of them are folded, and where it ends.
+    /// The records of the current batch, still sealed, how many of them are folded, and where it ends.
     records: Vec<EventRecord>,
     folded: usize,
     batch_end: Cursor,
+    /// One of those records may have personal data.
+    may_be_sealed: bool,
+    /// The state that the watch starts from has been given out.
+    has_begun: bool,
     saved_at: Instant,
 }
 
@@ -126,16 +133,31 @@ impl Watcher {
                 snapshot::save_in_background(&self.feed.store, &mut self.state);
                 self.saved_at = Instant::now();
             }
-            if let Some(commit) = feed::first_commit(&self.records[self.folded..]) {
+            let commit = feed::first_commit(&self.records[self.folded..]).unwrap_or_default();
+            let mut opened = Opened::default();
+            let mut is_refolded = false;
+            // Any time may have passed since the last step, and with it an erasure.
+            if self.state.subjects.is_some() || self.may_be_sealed && !commit.is_empty() {
+                let store = &self.feed.store;
+                let check = || Box::pin(check_erasures(store, self.state.clone(), commit));
+                let Some(checked) = feed::retry_while_unavailable(store.closing(), check).await? else {
+                    return Ok(None);
+                };
+                (self.state, is_refolded, opened) = checked;
+            }
+            if !std::mem::replace(&mut self.has_begun, true) || is_refolded {
+                return Ok(Some(Vec::new()));
+            }
+            if let Some(last) = commit.last() {
                 let mut own = Vec::new();
                 for record in commit {
                     let before = self.state.version;
-                    self.state.fold([record])?;
+                    self.state.fold_stored([record], &opened)?;
                     if self.state.version > before {
-                        own.push((record.clone(), self.state.public_version()));
+                        own.push((opened.record(record).into_owned(), self.state.public_version()));
                     }
                 }
-                self.state.cursor = commit[commit.len() - 1].cursor();
+                self.state.cursor = last.cursor();
                 self.folded += commit.len();
                 if !own.is_empty() {
                     snapshot::save_if_due(&self.feed.store, &mut self.state);
@@ -147,11 +169,28 @@ impl Watcher {
             let until_snapshot = snapshot::interval(&self.state)
                 .map(|interval| interval.saturating_sub(self.saved_at.elapsed()));
             let Some(batch) = self.feed.next(until_snapshot).await? else { return Ok(None) };
+            self.may_be_sealed = batch.may_be_sealed();
             self.records = batch.records;
             self.folded = 0;
             self.batch_end = batch.end;
         }
     }
+}
+
+/// The state and the next commit as they are after the erasures so far, and whether the state had to be folded again for that.
+async fn check_erasures(
+    store: &Store,
+    mut state: CachedState,
+    commit: &[EventRecord],
+) -> Result<(CachedState, bool, Opened)> {
+    let settings = store.current_settings().await?;
+    let erased =
+        catch_up::with_erased_data(store.source(), &settings, std::slice::from_mut(&mut state)).await?;
+    if !erased.is_empty() {
+        let moment = AsOf::SequenceNumber(state.cursor.sequence_number());
+        state = CachedState { cursor: state.cursor, ..store.state_as_of(state.id, moment).await? };
+    }
+    Ok((state, !erased.is_empty(), Opened::new(store.source(), &settings, opening::views(commit)).await?))
 }
 
 impl Store {
@@ -174,14 +213,21 @@ impl Store {
     }
 
     fn watch_from<S: State>(&self, state: CachedState) -> Watch<S> {
-        let first = (Loaded::of(&state), Vec::new());
         let batch_end = state.cursor;
-        let feed = LiveFeed::new(self, state.matcher.clone(), batch_end, self.closing().clone());
-        let watcher =
-            Watcher { feed, state, records: Vec::new(), folded: 0, batch_end, saved_at: Instant::now() };
+        let feed = Feed::new(state.matcher.clone(), batch_end).sealed(true);
+        let watcher = Watcher {
+            feed: LiveFeed::new(self, feed, self.closing().clone()),
+            state,
+            records: Vec::new(),
+            folded: 0,
+            batch_end,
+            may_be_sealed: false,
+            has_begun: false,
+            saved_at: Instant::now(),
+        };
         let changes = stream::try_unfold(watcher, |mut watcher| async {
             Ok(watcher.step().await?.map(|records| ((Loaded::of(&watcher.state), records), watcher)))
         });
-        Watch(stream::iter([Ok(first)]).chain(changes).fuse().boxed())
+        Watch(changes.fuse().boxed())
     }
 }

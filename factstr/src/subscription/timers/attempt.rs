@@ -8,7 +8,7 @@ use crate::{
     DeadLetter, EventQuery, Payload, Store, TimerOptions, Timestamp,
     domain::command::timer::{TimerOutcome, TimerRun},
     error::{Blame, Error, ErrorKind, Result},
-    store::user_code,
+    store::{personal::failures::Before, user_code},
     subscription::{
         checkpoint::Checkpoint,
         copy::{
@@ -87,33 +87,57 @@ impl Runner {
 
     /// Runs a timer, or records its failure. Returns the sequence number up to which the copy must get before it knows of that.
     pub(super) async fn attempt(&self, lease: &Lease, due: &DueTimer) -> Result<u64> {
+        let before = self.store.before_work();
         let failure = match self.run(&due.id, &due.timer).await {
             // The copy already had all the state's events, and still disagrees with it about the time.
             Ok(outcome)
                 if outcome.sequence_number <= due.found_at && outcome.due_at != Some(due.timer.due_at) =>
             {
-                self.copy.rebuild(&self.store, &due.id).await.err().unwrap_or_else(|| {
-                    ErrorKind::Definition
-                        .error("its time differs between loads; `at` must depend on the state alone")
-                })
+                match self.mend_time(due, &outcome).await {
+                    Ok(()) => return Ok(0),
+                    Err(error) => error,
+                }
             }
             Ok(outcome) => return Ok(outcome.sequence_number),
             Err(error) => error,
         };
         // The failure may be due to the stop, and the timer comes again at the next start.
         if !self.reporter.stop.is_cancelled() {
-            self.record_failure(lease, due, failure).await?;
+            self.record_failure(lease, due, failure, before).await?;
         }
         Ok(0)
     }
 
-    /// Gives a timer that has become a dead letter one more attempt.
-    pub(super) async fn try_again(&self, id: &Payload, name: &str) -> Result<()> {
-        let row = self.copy.reader.row(&self.store, &self.copy.id_key(id)?).await?;
-        match row.and_then(|row| row.timers.into_iter().find(|timer| timer.name == name)) {
-            Some(timer) => self.run(id, &timer).await.map(drop),
-            None => Ok(()),
+    /// Folds the state again. Fails if that gives yet another time than the run has found.
+    async fn mend_time(&self, due: &DueTimer, outcome: &TimerOutcome) -> Result<()> {
+        self.copy.rebuild(&self.store, &due.id).await?;
+        let row = self.copy.reader.row(&self.store, &due.id_key).await?;
+        let Some(row) = row.filter(|row| row.through == outcome.sequence_number) else { return Ok(()) };
+        if row.timers.iter().find(|timer| timer.name == due.timer.name).map(|timer| timer.due_at)
+            == outcome.due_at
+        {
+            return Ok(());
         }
+        Err(ErrorKind::Definition
+            .error("its time differs between loads; `at` must depend on the state alone"))
+    }
+
+    /// Gives a timer that has become a dead letter one more attempt, which the schedule starts.
+    pub(super) async fn try_again(&self, id: &Payload, name: &str) -> Result<()> {
+        let id_key = self.copy.id_key(id)?;
+        let own_key = id_key.clone();
+        let name = name.to_owned();
+        let now = self.store.now();
+        let edit = move |stored, changes: &mut RowChanges| {
+            let Stored::Row(old) = stored else { return Ok(()) };
+            let mut new = old.clone();
+            for timer in new.timers.iter_mut().filter(|timer| timer.name == name && timer.letter.is_some()) {
+                timer.letter = None;
+                timer.retry_at = Some(now.max(timer.due_at));
+            }
+            changes.replace(&own_key, Some(&old), Some(&new))
+        };
+        self.copy.edit(&self.store, &id_key, edit, |_, ()| Ok(())).await
     }
 
     async fn run(&self, id: &Payload, pending: &PendingTimer) -> Result<TimerOutcome> {
@@ -145,21 +169,30 @@ impl Runner {
     }
 
     /// Puts the timer off, or makes it a dead letter, unless its state has given it another time meanwhile.
-    async fn record_failure(&self, lease: &Lease, due: &DueTimer, error: Error) -> Result<()> {
-        let (failed, letter) = self.after_failure(due, &error).await?;
+    async fn record_failure(
+        &self,
+        lease: &Lease,
+        due: &DueTimer,
+        error: Error,
+        before: Before,
+    ) -> Result<()> {
+        let message = self.store.failure_text(&error, None, before).await;
+        let (failed, letter) = self.after_failure(due, &error, message.clone()).await?;
         let id_key = due.id_key.clone();
+        let last_event = due.last_event;
         let edit = move |stored, changes: &mut RowChanges| {
             let Stored::Row(old) = stored else { return Ok(false) };
             let mut new = old.clone();
-            let is_same =
-                |timer: &&mut PendingTimer| timer.name == failed.name && timer.due_at == failed.due_at;
+            // Without a new event the time can only have changed because `at` is unstable, which must count as well.
+            let is_same = |timer: &&mut PendingTimer| {
+                timer.name == failed.name && (timer.due_at == failed.due_at || old.through == last_event)
+            };
             let Some(timer) = new.timers.iter_mut().find(is_same) else { return Ok(false) };
             *timer = failed;
             letter.into_iter().for_each(|letter| changes.add_letter(letter));
             changes.replace(&id_key, Some(&old), Some(&new)).map(|()| true)
         };
         let owner = lease.clone();
-        let message = error.to_string();
         let note = move |checkpoint: &mut Checkpoint, is_recorded: &bool| {
             checkpoint.last_error = is_recorded.then_some(message).or(checkpoint.last_error.take());
             owner.check(checkpoint)
@@ -180,6 +213,7 @@ impl Runner {
         &self,
         due: &DueTimer,
         error: &Error,
+        message: String,
     ) -> Result<(PendingTimer, Option<DeadLetter>)> {
         // A failure of the store uses up no attempt.
         let counts = error.blame() != Blame::Outage;
@@ -191,14 +225,15 @@ impl Runner {
         }
         let only_last = EventQuery::all()
             .with_min_sequence_number(due.last_event.saturating_sub(1))
-            .with_max_sequence_number(due.last_event);
+            .with_max_sequence_number(due.last_event)
+            .with_sealed(true);
         let record = self.store.query(&only_last).await?.event_records.pop();
         let missing =
             || ErrorKind::Diverged.error(format_args!("event {} is no longer in the log", due.last_event));
         let letter = DeadLetter {
             state_id: Some(due.id.clone()),
             timer: Some(timer.name.clone()),
-            ..DeadLetter::new(&self.store, self.copy.name(), &record.ok_or_else(missing)?, error, failures)
+            ..DeadLetter::new(&self.store, self.copy.name(), &record.ok_or_else(missing)?, message, failures)
         };
         timer.letter = Some(letter.key());
         Ok((timer, Some(letter)))

@@ -193,6 +193,10 @@ impl Consumer for RunningTimers {
         self.folder.consume(delivery).await
     }
 
+    fn takes_sealed_records(&self) -> bool {
+        self.folder.takes_sealed_records()
+    }
+
     fn work_beside(&self, lease: &Lease, ended: CancellationToken) -> Option<BoxFuture<'static, ()>> {
         Some(Box::pin(Schedule::new(self.runner.clone(), lease.clone()).run(ended)))
     }

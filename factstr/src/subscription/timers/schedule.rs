@@ -19,6 +19,7 @@ use crate::{
     error::{Error, Result},
     platform::{self, Executor, Instant},
     subscription::{
+        checkpoint::Checkpoint,
         copy::{row::TIMERS, table::KeyRange},
         delivery::feed,
         ownership::lease::Lease,
@@ -138,13 +139,28 @@ impl Schedule {
         let due = KeyRange { before: after_all_with(&now), ..all.clone() };
         let later = KeyRange { after: due.before.clone(), ..all };
 
-        let due = copy.reader.rows(store, due, false, PAGE + self.running.len()).await?;
-        let next = copy.reader.rows(store, later, false, 1).await?.pop();
+        let (due, damage) =
+            copy.reader.rows_despite_damage(store, due, false, PAGE + self.running.len()).await?;
+        let next = copy.reader.rows_despite_damage(store, later, false, 1).await?.0.pop();
+        if let Some(error) = damage {
+            self.report_damage(error).await?;
+        }
         let due = due.into_iter().filter(|found| !self.running.contains_key(&found.key));
         self.waiting = due.filter_map(|found| DueTimer::of(found, position)).collect();
         self.next_time = next.and_then(|found| DueTimer::of(found, position)).map(|next| next.runs_at());
         self.is_stale = false;
         Ok(())
+    }
+
+    /// A damaged row does not say which id it is for, so it can be neither run nor mended here. The other timers go on.
+    async fn report_damage(&self, error: Error) -> Result<()> {
+        let error =
+            error.context("a timer cannot run until its state gets an event, or this subscriber is reset");
+        tracing::error!(name = self.runner.copy.name(), error = error.redacted(), "a timer is damaged");
+        self.runner.reporter.failed(&error);
+        let message = error.to_string();
+        let note = move |checkpoint: &mut Checkpoint| Ok(checkpoint.last_error.replace(message));
+        Checkpoint::update(&self.runner.store, self.runner.copy.name(), note).await.map(drop)
     }
 
     fn start_waiting_timers(&mut self) {

@@ -1,17 +1,22 @@
 //! Looking at the stored copies of views and timers, and removing old ones. None of this needs their code.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use super::page::{Listing, Page, PageCursor};
 use crate::{
     Payload, Store, SubscriberKind, Timestamp,
     domain::view::encoding,
     error::{ErrorKind, Result},
+    platform,
+    store::personal::texts::PersonalText,
     subscription::{
         checkpoint::{CHECKPOINTS, Checkpoint},
         copy::{clearing, reader::Reader, row::Row},
     },
 };
+
+/// Longer than the longest pause that an owner makes after it has freed its name because of a failure.
+const LONGEST_HANDOVER: Duration = Duration::from_secs(6);
 
 /// The copies of states that the store keeps for [views](crate::View) and [timers](crate::Timers). [`Store::views`] gives it.
 #[derive(Debug, Clone)]
@@ -57,12 +62,26 @@ pub struct StoredState {
     pub state: Payload,
     /// In a copy for timers, when each one that is set is due.
     pub timers: BTreeMap<String, Timestamp>,
+    /// All the state's personal data shows as erased, although some of it may not be. An erasure has ended what was stored, and
+    /// only the state's code can make that again.
+    pub lacks_personal_data: bool,
 }
 
 impl StoredState {
-    fn of(row: Row) -> Self {
-        let timers = row.timers.into_iter().map(|timer| (timer.name, timer.due_at)).collect();
-        Self { id: row.id, version: row.version, state: row.state, timers }
+    async fn of_all(store: &Store, reader: &Reader, rows: Vec<Row>) -> Result<Vec<Self>> {
+        let settings = store.current_settings().await?;
+        let opened = reader.open_rows(store, &settings, &Vec::from_iter(&rows)).await?;
+        Ok(rows.into_iter().zip(opened).map(|(row, opened)| Self::of(row, opened)).collect())
+    }
+
+    fn of(row: Row, opened: Option<PersonalText>) -> Self {
+        Self {
+            lacks_personal_data: row.sealed.is_some() && opened.is_none(),
+            id: row.id,
+            version: row.version,
+            state: opened.map_or(row.state, |opened| Payload::from_json_unchecked(&opened.text)),
+            timers: row.timers.into_iter().map(|timer| (timer.name, timer.due_at)).collect(),
+        }
     }
 }
 
@@ -113,7 +132,8 @@ impl Views {
         };
         let id_key = encoding::id_key(&parts.iter().map(Payload::as_str).collect::<Vec<_>>());
         let reader = Reader::new(copy.subscriber.clone());
-        Ok(reader.while_built(&self.store, || reader.row(&self.store, &id_key)).await?.map(StoredState::of))
+        let row = reader.while_built(&self.store, || reader.row(&self.store, &id_key)).await?;
+        Ok(StoredState::of_all(&self.store, &reader, Vec::from_iter(row)).await?.pop())
     }
 
     /// The states of a copy that is complete, in the order of their ids, as [`Search::page`](crate::Search::page) gives them.
@@ -126,18 +146,35 @@ impl Views {
         let reader = Reader::new(copy.subscriber.clone());
         let listing = Listing { cursor: after, ..Listing::by_id() };
         let page = reader.while_built(&self.store, || listing.page(&self.store, &reader, limit)).await?;
-        page.try_map(|row| Ok(StoredState::of(row)))
+        Ok(Page { rows: StoredState::of_all(&self.store, &reader, page.rows).await?, next: page.next })
     }
 
     /// Removes the old copies, and returns them. A copy is old if no process runs it, and another copy of the same view or
     /// timers is complete and is running or further along the log.
     ///
+    /// A copy that is newer than the one which replaces it may only be between two owners, in a rolling deploy. So this waits a
+    /// few seconds before it removes such a one, and leaves it if a process has taken it meanwhile.
+    ///
     /// To remove any other copy, use [`Store::remove_subscriber`].
     pub async fn prune(&self) -> Result<Vec<ViewCopy>> {
+        let fences: BTreeMap<String, u64> =
+            (CHECKPOINTS.list::<Checkpoint>(&self.store, "").await?.into_iter())
+                .map(|(name, checkpoint)| (name, checkpoint.fence))
+                .collect();
+        let copies = self.list().await?;
+        let is_newer = |copy: &ViewCopy| {
+            copies.iter().any(|other| other.supersedes(copy) && other.created_at < copy.created_at)
+        };
+        if copies.iter().any(is_newer) {
+            platform::sleep(LONGEST_HANDOVER).await;
+        }
         let mut removed = Vec::new();
-        for copy in self.list().await? {
-            let is_unowned = |checkpoint: &Checkpoint| checkpoint.live_owner().is_none();
-            if copy.is_old && clearing::remove(&self.store, &copy.subscriber, is_unowned).await? {
+        for copy in copies.into_iter().filter(|copy| copy.is_old) {
+            let fence = fences.get(&copy.subscriber).copied();
+            let is_unused = move |checkpoint: &Checkpoint| {
+                checkpoint.live_owner().is_none() && Some(checkpoint.fence) == fence
+            };
+            if clearing::remove(&self.store, &copy.subscriber, is_unused).await? {
                 removed.push(copy);
             }
         }

@@ -138,7 +138,7 @@ impl<S: HasView> View<S> {
             let copy = self.copy()?;
             let id_key = copy.id_key(&id?.id)?;
             let row = copy.reader.while_built(&self.store, || copy.reader.row(&self.store, &id_key)).await?;
-            row.map(|row| ViewRow::of(&copy, &row)).transpose()
+            Ok(ViewRow::of_all(&self.store, &copy, Vec::from_iter(row)).await?.pop())
         })
     }
 
@@ -191,8 +191,12 @@ impl<S: HasView> View<S> {
 }
 
 impl<S: HasView> ViewRow<S> {
-    fn of(copy: &StateCopy, row: &Row) -> Result<Self> {
-        let state: Arc<dyn Any + Send + Sync> = copy.decode(row)?;
+    async fn of_all(store: &Store, copy: &StateCopy, rows: Vec<Row>) -> Result<Vec<Self>> {
+        let states = copy.states_of(store, &rows).await?;
+        rows.iter().zip(states).map(|(row, state)| Self::of(row, state)).collect()
+    }
+
+    fn of(row: &Row, state: Arc<dyn Any + Send + Sync>) -> Result<Self> {
         let state = state.downcast().unwrap_or_else(|_| unreachable!("a state is filed under its own type"));
         let id = user_code::call("deserialising an id", || state::read_id::<S>(&row.id))??;
         Ok(Self { id, state: Arc::unwrap_or_clone(state), version: row.version })

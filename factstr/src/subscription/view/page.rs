@@ -26,12 +26,6 @@ pub struct Page<T> {
     pub next: Option<PageCursor>,
 }
 
-impl<T> Page<T> {
-    pub(super) fn try_map<U>(self, convert: impl FnMut(T) -> Result<U>) -> Result<Page<U>> {
-        Ok(Page { rows: self.rows.into_iter().map(convert).collect::<Result<_>>()?, next: self.next })
-    }
-}
-
 /// The place in a view after which a page starts. As text and in JSON it is hexadecimal digits, which are safe in a URL.
 ///
 /// It holds the key and the id of a page's last state, which anyone who has it can read. It never widens the search that it is

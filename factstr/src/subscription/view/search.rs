@@ -91,7 +91,8 @@ impl<S: HasView, Parts> Search<S, Parts> {
     pub async fn page(&self, limit: usize) -> Result<Page<ViewRow<S>>> {
         let copy = self.view.copy()?;
         let read = || self.listing.page(&self.view.store, &copy.reader, limit);
-        copy.reader.while_built(&self.view.store, read).await?.try_map(|row| ViewRow::of(&copy, &row))
+        let Page { rows, next } = copy.reader.while_built(&self.view.store, read).await?;
+        Ok(Page { rows: ViewRow::of_all(&self.view.store, &copy, rows).await?, next })
     }
 
     /// All the states, in memory at once.

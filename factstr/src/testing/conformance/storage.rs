@@ -166,8 +166,14 @@ async fn many_entries_are_set_read_and_counted_at_once(rig: &Rig) -> CheckResult
         transaction.commit().await?;
     }
     let backend = &rig.other_backend;
-    let values = backend.entry_values("s", &["k298", "k001", "k000", "k298"].map(str::to_owned)).await?;
+    let keys = ["k298", "k001", "k000", "k298"].map(str::to_owned);
+    let values = backend.entry_values("s", &keys).await?;
     assert!(values.iter().map(Option::as_deref).eq([Some("new"), None, Some("old"), Some("new")]));
+    let mut transaction = backend.begin().await?;
+    transaction.set_entry("s", "k001", Some("own")).await?;
+    let values = transaction.entry_values("s", &keys).await?;
+    assert!(values.iter().map(Option::as_deref).eq([Some("new"), Some("own"), Some("old"), Some("new")]));
+    transaction.rollback().await;
     assert_eq!(backend.count_entries("s", "k000"..="k298").await?, 298);
     let last = backend.entries_backwards("s", "k000"..="k298", 2).await?;
     assert_eq!(last, [("k298".into(), "new".into()), ("k297".into(), "old".into())]);

@@ -89,6 +89,8 @@ impl Scenario {
     pub fn from_builder(builder: StoreBuilder) -> Self {
         let time = Arc::new(Mutex::new(None));
         let set_time = time.clone();
+        #[cfg(feature = "personal")]
+        let builder = builder.or_test_key();
         Self {
             store: LazyStore::new(builder.overriding_clock(move || *set_time.lock())),
             time,
@@ -175,6 +177,15 @@ impl Scenario {
                 appended,
             );
         }
+        self.run_reactors()
+    }
+
+    /// [Erases](crate::PersonalData::erase) a subject's personal data. A scenario needs no master key of yours.
+    #[cfg(feature = "personal")]
+    #[track_caller]
+    pub fn given_erased(self, kind: &str, id: &(impl serde::Serialize + ?Sized)) -> Self {
+        let store = self.store();
+        expect("cannot erase the subject", store.block_on(store.as_async().personal_data().erase(kind, id)));
         self.run_reactors()
     }
 

@@ -1,0 +1,78 @@
+//! The handle for what an application does with personal data as a whole.
+
+mod access;
+mod backup;
+mod erasure;
+mod rotation;
+
+pub use backup::KeyBackup;
+pub use erasure::Erasure;
+use serde::Serialize;
+
+use super::subject::Subject;
+use crate::{
+    Payload, Store,
+    error::{ErrorKind, Result},
+    log::personal,
+};
+
+/// Erases subjects, lists what is held on them, and looks after their keys. [`Store::personal_data`] gives it.
+///
+/// A subject is named by a kind of id, which is the name of its `#[id]` field unless that gives another, and by the id.
+///
+/// ```
+/// use factstr::{MasterKey, Personal, prelude::*};
+/// use serde::{Deserialize, Serialize};
+///
+/// #[derive(Serialize, Deserialize, JsonSchema, Event)]
+/// struct Registered {
+///     #[id]
+///     patient_id: String,
+///     #[personal(patient_id)]
+///     name: Personal<String>,
+/// }
+///
+/// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+/// let store = Store::builder().master_key(MasterKey::random()?).open("memory:").await?;
+/// store.append_events(Registered { patient_id: "p-1".into(), name: "Patient 1".into() }).await?;
+/// store.personal_data().erase("patient_id", "p-1").await?;
+///
+/// let records = store.query(&Registered::query()).await?.event_records;
+/// assert!(Registered::from_record(&records[0])?.name.is_erased());
+/// # Ok(()) }
+/// ```
+#[derive(Debug, Clone)]
+pub struct PersonalData {
+    store: Store,
+}
+
+impl Store {
+    /// The personal data in this store: to erase it, to list it, and to rotate its master key.
+    pub fn personal_data(&self) -> PersonalData {
+        PersonalData { store: self.clone() }
+    }
+}
+
+impl PersonalData {
+    /// The subject with this kind and id. It fails for a kind that is probably misspelt.
+    async fn subject(&self, kind: &str, id: Result<Payload>) -> Result<Subject> {
+        let id = id?;
+        let id = personal::id_text(id.as_str()).ok_or_else(|| {
+            ErrorKind::InvalidInput.error("a subject's id must serialise to a string or an integer")
+        })?;
+        let fields = self.store.declared_personal_fields().await?;
+        let mut kinds: Vec<&str> = fields.all().map(|(_, field)| field.kind.as_str()).collect();
+        kinds.sort_unstable();
+        kinds.dedup();
+        if kind.is_empty() || !kinds.is_empty() && !kinds.contains(&kind) {
+            return Err(ErrorKind::NotFound.error(format_args!(
+                "no personal field in this store has subjects of the kind {kind:?}; the kinds are {kinds:?}"
+            )));
+        }
+        Ok(Subject::new(kind, &id))
+    }
+}
+
+fn encode_id(id: &(impl Serialize + ?Sized)) -> Result<Payload> {
+    Payload::encode(id).map_err(|error| error.with_kind(ErrorKind::InvalidInput).context("the subject's id"))
+}

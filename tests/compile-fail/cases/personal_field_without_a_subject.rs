@@ -1,0 +1,9 @@
+include!("../fixture.rs");
+
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+pub struct Named {
+    #[id]
+    account_id: String,
+    #[personal]
+    name: factstr::Personal<String>,
+}

@@ -1,0 +1,8 @@
+include!("../fixture.rs");
+
+#[derive(Serialize, Deserialize, JsonSchema, Event)]
+pub struct Named {
+    #[id]
+    account_id: String,
+    name: factstr::Personal<String>,
+}
