@@ -9,6 +9,7 @@ import { newFolder, onEveryStore, onSharedStores, serverUrl, uniqueName } from "
 
 delete process.env.FACTSTR_MASTER_KEY;
 delete process.env.FACTSTR_NEW_MASTER_KEY;
+delete process.env.FACTSTR_KEY_STORE;
 
 const [masterKey, otherKey] = ["5e".repeat(32), "a7".repeat(32)];
 const [ADA, BOB, ERASED] = ["ada@example.org", "bob@example.org", { $erased: true }];

@@ -45,8 +45,6 @@ pub(super) fn check(event: &EventSchema) -> Result<(), CatalogError> {
             "has a subject without a name"
         } else if !declared.is_empty() && !declared.contains(&field.to_owned()) {
             "is not among the schema's properties"
-        } else if !declared.is_empty() && !declared.contains(&subject.to_owned()) {
-            "has a subject that is not among the schema's properties"
         } else {
             continue;
         };

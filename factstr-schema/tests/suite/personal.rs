@@ -65,7 +65,6 @@ fn a_declaration_that_no_erasure_could_honour_is_refused() {
         (personal().with_personal("email", "doctor"), "email", "has two subjects"),
         (plain().with_personal("email", ""), "email", "without a name"),
         (plain().with_personal("emial", "patient"), "emial", "not among the schema's properties"),
-        (plain().with_personal("email", "pateint"), "email", "a subject that is not among"),
         (referring.with_personal("emial", "patient"), "emial", "not among the schema's properties"),
     ] {
         let error = Catalog::new([declared], []).unwrap_err();
@@ -94,6 +93,7 @@ fn a_field_may_become_personal_and_be_renamed_with_an_alias() {
         .with_field_alias("address", "email")
         .with_field_alias("person", "patient")
         .with_id("patient", "person")
+        .with_id("patient", "patient")
         .with_personal("address", "person");
     for (old, new) in
         [(plain(), personal()), (personal(), personal()), (personal().with_id("patient", "patient"), renamed)]
