@@ -31,7 +31,7 @@ pub use crate::{
         stand_ins::{CheckedEvent, CheckedOutput, Choice, IdOf, If, Otherwise, Outcomes, Probe, UnknownId},
         state::{
             ApplyArgument, decode_id, empty, fold_payload,
-            id::{HasId, IdView, Parts, same_id},
+            id::{HasId, IdView, id_of_2, id_of_3, id_of_4, same_id},
             own_id,
             state_type::{IdLayoutCell, Snapshots, StateType},
             stored::{StoredStates, find_id, typed},

@@ -43,5 +43,11 @@ def main(folder: Path) -> None:
                 raise SystemExit(f"{name}: the model does not write back {sample.payload}")
     print("  pydantic: writes every original payload back unchanged")
 
+    listed = {(each["event_type"], each["schema_version"], each["kind"], *each["path"]) for each in events.event_ids}
+    for key, entry in entries.items():
+        for kind, fields in entry.get("ids", {}).items():
+            if not listed.issuperset((*key, kind, field) for field in fields):
+                raise SystemExit(f"{key}: `event_ids` lacks an id of the kind {kind}")
+
 
 main(Path(sys.argv[1]))

@@ -19,6 +19,10 @@ struct Paid {
     #[schemars(with = "Timestamp")]
     #[serde(with = "time::serde::rfc3339")]
     by_time: time::OffsetDateTime,
+    #[schemars(with = "Option<Timestamp>")]
+    refunded_at: Option<jiff::Timestamp>,
+    #[schemars(with = "String")]
+    due_on: jiff::civil::Date,
 }
 
 #[derive(Default, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -45,6 +49,8 @@ fn paid(amount: &str) -> Paid {
         by_jiff02: text.parse().unwrap(),
         by_jiff: text.parse().unwrap(),
         by_time: time::OffsetDateTime::parse(text, &time::format_description::well_known::Rfc3339).unwrap(),
+        refunded_at: None,
+        due_on: "2026-04-01".parse().unwrap(),
     }
 }
 
@@ -71,7 +77,7 @@ fn the_catalog_checks_them_and_exports() {
     store.block_on(store.as_async().register_catalog(&catalog, Default::default())).unwrap();
     let good = paid("1.5").into_new_event().unwrap().payload.to_value().unwrap();
     store.append([NewEvent::new("paid", &good)]).unwrap();
-    for field in ["day", "amount", "by_chrono", "by_jiff02", "by_jiff", "by_time"] {
+    for field in ["day", "amount", "by_chrono", "by_jiff02", "by_jiff", "by_time", "refunded_at"] {
         let mut bad = good.clone();
         bad[field] = "soon".into();
         let error = store.append([NewEvent::new("paid", bad)]).unwrap_err();

@@ -154,14 +154,11 @@ impl Handler {
         };
         let id = match id {
             OwnId::OfTimer { .. } => return quote!(__needed.own_by_json::<#state>(&self.0);),
-            OwnId::Given(id) => parameter::borrowed_id(runtime, id),
+            OwnId::Given(id) => parameter::borrowed_id(runtime, state, id),
             OwnId::Fields(names) => match names.as_slice() {
                 [] => quote!(&()),
                 [only] => field(only),
-                _ => {
-                    let fields = names.iter().map(field);
-                    quote_spanned!(span=> &#at_command::Parts((#(#fields),*)))
-                }
+                _ => parameter::joined_id(runtime, state, span, &names.iter().map(field).collect::<Vec<_>>()),
             },
         };
         quote!(__needed.own::<#state>(#id)?;)

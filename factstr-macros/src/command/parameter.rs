@@ -1,7 +1,7 @@
 //! A handler's parameters after the command, and the code that names and passes each.
 
-use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
+use proc_macro2::{Span, TokenStream};
+use quote::{format_ident, quote, quote_spanned};
 use syn::{Attribute, Expr, Ident, Meta, Pat, PatType, Token, Type, parse::Parser, punctuated::Punctuated};
 
 use crate::{
@@ -81,7 +81,7 @@ impl Parameter {
     pub(super) fn select(&self, runtime: &Runtime) -> TokenStream {
         match &self.kind {
             Kind::State { state, count: Count::One, id } => {
-                let id = borrowed_id(runtime, id);
+                let id = borrowed_id(runtime, state, id);
                 quote!(__needed.one::<#state>(#id)?;)
             }
             Kind::State { state, count: Count::Optional, id } => {
@@ -160,15 +160,21 @@ fn parse_state(kind: &Type, marker: &Attribute, errors: &mut Errors) -> Option<K
 }
 
 /// A reference to the id that an expression gives. The parts of a tuple are borrowed one by one, so none is moved.
-pub(super) fn borrowed_id(runtime: &Runtime, id: &Expr) -> TokenStream {
+pub(super) fn borrowed_id(runtime: &Runtime, state: &Type, id: &Expr) -> TokenStream {
     match id {
         Expr::Tuple(tuple) if (2..=MOST_ID_PARTS).contains(&tuple.elems.len()) => {
-            let runtime = runtime.at(near(id));
-            let parts = tuple.elems.iter();
-            quote_spanned!(near(id)=> &#runtime::Parts((#(&(#parts)),*)))
+            let parts = tuple.elems.iter().map(|part| quote_spanned!(near(part)=> &(#part)));
+            joined_id(runtime, state, near(id), &parts.collect::<Vec<_>>())
         }
         _ => quote_spanned!(near(id)=> &(#id)),
     }
+}
+
+/// A reference to the state's id, made from references to its parts.
+pub(super) fn joined_id(runtime: &Runtime, state: &Type, span: Span, parts: &[TokenStream]) -> TokenStream {
+    let runtime = runtime.at(span);
+    let function = format_ident!("id_of_{}", parts.len(), span = span);
+    quote_spanned!(span=> &#runtime::#function::<<#state as #runtime::State>::Id>(#(#parts),*)?)
 }
 
 /// A parameter's value, taken from `states`.

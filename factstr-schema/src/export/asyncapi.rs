@@ -7,7 +7,7 @@ use super::json_schema::{as_object, spell_out_integer_range};
 use super::names::{Names, plain, versioned};
 use crate::schema::document::Document;
 use crate::schema::keywords::{Keywords, constrains, require_also, rewrite};
-use crate::{Catalog, EventSchema};
+use crate::{Catalog, Component, EventSchema};
 
 /// Any other annotation might mean something else to AsyncAPI, as `discriminator` does.
 const ANNOTATIONS: [&str; 7] =
@@ -59,9 +59,8 @@ fn message(key: &str, event: &EventSchema) -> Value {
         },
         "payload": reference(&format!("components/schemas/{key}")),
     });
-    let ids: Vec<Value> = event.id_paths().map(|(kind, path)| json!({"kind": kind, "path": path})).collect();
-    if !ids.is_empty() {
-        message["x-ids"] = ids.into();
+    if let Some(ids) = super::ids::of_event(event) {
+        message["x-ids"] = ids;
     }
     if let Some(fields) = super::personal_fields(event) {
         message["x-personal"] = fields;
@@ -73,24 +72,29 @@ fn message(key: &str, event: &EventSchema) -> Value {
 fn operations(catalog: &Catalog, keyed: &[(String, &EventSchema)]) -> Keywords {
     let mut names = Names::default();
     let mut operations = Keywords::new();
-    let mut add = |title: &str, action: &str, description: Option<&str>, events: Vec<&str>| {
+    let mut add = |component: Option<&Component>, action: &str, events: Vec<&str>| {
+        let title = component.map_or("log", Component::name);
         let messages: Vec<Value> = (keyed.iter())
             .filter(|(_, event)| event.stored_names().any(|name| events.contains(&name)))
             .map(|(key, _)| reference(&format!("channels/log/messages/{key}")))
             .collect();
         if !messages.is_empty() {
             let channel = reference("channels/log");
-            let operation =
+            let mut operation =
                 json!({"title": title, "action": action, "channel": channel, "messages": messages});
+            let id_kinds: Vec<&str> = component.into_iter().flat_map(Component::ids).collect();
+            if !id_kinds.is_empty() {
+                operation["x-id-kinds"] = id_kinds.into();
+            }
             let key = names.claim(&format!("{}-{action}", plain(title, "component")));
-            operations.insert(key, described(operation, description));
+            operations.insert(key, described(operation, component.and_then(Component::description)));
         }
     };
-    add("log", "send", None, catalog.events().iter().map(EventSchema::name).collect());
+    add(None, "send", catalog.events().iter().map(EventSchema::name).collect());
     // A view receives what its state does, under the same name.
     for component in catalog.components().iter().filter(|each| each.kind() != crate::ComponentKind::View) {
-        add(component.name(), "send", component.description(), component.emits().collect());
-        add(component.name(), "receive", component.description(), component.reads().collect());
+        add(Some(component), "send", component.emits().collect());
+        add(Some(component), "receive", component.reads().collect());
     }
     operations
 }

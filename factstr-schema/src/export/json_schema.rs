@@ -17,6 +17,9 @@ pub(super) fn files(catalog: &Catalog) -> Vec<ExportedFile> {
         schema["$schema"] = "https://json-schema.org/draft/2020-12/schema".into();
         schema["x-event-type"] = event.name().into();
         schema["x-schema-version"] = event.version().into();
+        if let Some(ids) = super::ids::of_event(event) {
+            schema["x-ids"] = ids;
+        }
         if let Some(fields) = super::personal_fields(event) {
             schema["x-personal"] = fields;
         }

@@ -1,6 +1,7 @@
 //! Writes a catalog as a contract for other languages.
 
 mod asyncapi;
+mod ids;
 mod json_schema;
 mod markdown;
 mod model;
@@ -164,8 +165,12 @@ pub fn export(catalog: &Catalog, format: Format) -> Result<Vec<ExportedFile>, Ex
     let catalog = &catalog.for_readers();
     Ok(match format {
         Format::JsonSchema => json_schema::files(catalog),
-        Format::TypeScript => vec![ExportedFile::new("events.ts", typescript::render(&Model::new(catalog)?))],
-        Format::Python => vec![ExportedFile::new("events.py", python::render(&Model::new(catalog)?))],
+        Format::TypeScript => {
+            vec![ExportedFile::new("events.ts", typescript::render(catalog, &Model::new(catalog)?))]
+        }
+        Format::Python => {
+            vec![ExportedFile::new("events.py", python::render(catalog, &Model::new(catalog)?))]
+        }
         Format::AsyncApi => vec![ExportedFile::json("asyncapi.json", asyncapi::document(catalog)?)],
         Format::Markdown => {
             vec![ExportedFile::new("events.md", markdown::render(catalog, &Model::new(catalog)?))]

@@ -1,16 +1,17 @@
-//! `events.ts`: a type for each payload, and the union `DomainEvent`.
+//! `events.ts`: a type for each payload, the union `DomainEvent`, and the lists of ids.
 
 use serde_json::Value;
 
 use super::model::{Declaration, List, Model, Object, Type};
-use super::{NOTICE, distinct, joined, quoted};
+use super::{NOTICE, distinct, ids, joined, quoted};
+use crate::Catalog;
 use crate::schema::number::Exact;
 use crate::shape::Range;
 
 /// `Number.MAX_SAFE_INTEGER`.
 const MAX_SAFE: i128 = (1 << 53) - 1;
 
-pub(super) fn render(model: &Model<'_>) -> String {
+pub(super) fn render(catalog: &Catalog, model: &Model<'_>) -> String {
     let mut members = String::new();
     for (event, payload) in model.payloads() {
         let version = event.version();
@@ -27,7 +28,16 @@ pub(super) fn render(model: &Model<'_>) -> String {
     }
     let declarations = joined(model.declarations.iter().map(|each| declaration(model, each)), "");
     let about = "/** An event of the catalog. Narrow it by `event_type` and `schema_version`. */";
-    format!("// {NOTICE}\n\n{about}\nexport type DomainEvent ={members};\n{declarations}")
+    let event_ids = constant("eventIds", ids::ABOUT_EVENTS, &ids::event_lines(catalog));
+    let state_ids = constant("stateIds", ids::ABOUT_STATES, &ids::state_lines(catalog));
+    format!(
+        "// {NOTICE}\n\n{about}\nexport type DomainEvent ={members};\n{declarations}{event_ids}{state_ids}"
+    )
+}
+
+fn constant(name: &str, about: &str, items: &[String]) -> String {
+    let items = joined(items.iter().map(|item| format!("  {item},\n")), "");
+    format!("\n/** {about} */\nexport const {name} = [\n{items}] as const;\n")
 }
 
 fn declaration(model: &Model<'_>, declaration: &Declaration) -> String {

@@ -118,3 +118,31 @@ fn random_schemas_export_in_every_format_and_keep_their_meaning_as_json_schema()
         }
     }
 }
+
+#[test]
+fn every_export_says_where_the_ids_are() {
+    let event = EventSchema::new("Ordered", 2, json!({}))
+        .with_id_at("product_id", ["lines", "product"])
+        .with_alias("Bought");
+    let state = Component::new(ComponentKind::Projection, "Sales")
+        .with_id("product_id")
+        .with_id("shop_id")
+        .with_reads("Ordered");
+    let catalog = Catalog::new([event], [state]).unwrap();
+    let parsed = |format| serde_json::from_str::<Value>(&rendered(&catalog, format)).unwrap();
+
+    let ids = json!([{"kind": "product_id", "path": ["lines", "product"]}]);
+    assert_eq!(parsed(Format::JsonSchema)["x-ids"], ids);
+    let document = parsed(Format::AsyncApi);
+    assert_eq!(document["components"]["messages"]["Ordered-v2"]["x-ids"], ids);
+    assert_eq!(document["operations"]["Sales-receive"]["x-id-kinds"], json!(["product_id", "shop_id"]));
+    for code in [Format::TypeScript, Format::Python].map(|format| rendered(&catalog, format)) {
+        for line in [
+            r#"{"event_type": "Ordered", "schema_version": 2, "kind": "product_id", "path": ["lines", "product"]},"#,
+            r#"{"event_type": "Bought", "schema_version": 2, "kind": "product_id", "path": ["lines", "product"]},"#,
+            r#"{"state": "Sales", "kinds": ["product_id", "shop_id"]},"#,
+        ] {
+            assert!(code.contains(line), "{code}");
+        }
+    }
+}

@@ -5,12 +5,13 @@ mod attributes;
 
 use self::annotation::Annotations;
 use super::model::{Declaration, Field, Model, Object, Type};
-use super::{NOTICE, joined, quoted};
+use super::{NOTICE, ids, joined, quoted};
+use crate::Catalog;
 use crate::schema::formats::TEXT_FORMATS;
 
 const PRELUDE: &str = include_str!("prelude.py");
 
-pub(super) fn render(model: &Model<'_>) -> String {
+pub(super) fn render(catalog: &Catalog, model: &Model<'_>) -> String {
     // Payloads are classes even if they are not records, so that each has `model_validate`.
     let (classes, aliases): (Vec<_>, Vec<_>) = (model.declarations.iter().enumerate())
         .partition(|(position, each)| *position < model.events.len() || each.body.as_record().is_some());
@@ -41,6 +42,9 @@ pub(super) fn render(model: &Model<'_>) -> String {
             .map(|pairs| (payload.name.clone(), format!("{{{pairs}}}")))
     });
     blocks.push(table("PAYLOADS: dict[tuple[str, int], type[BaseModel]]", payloads));
+    // These names are in lower case, as no model's is.
+    blocks.push(records("event_ids", ids::ABOUT_EVENTS, &ids::event_lines(catalog)));
+    blocks.push(records("state_ids", ids::ABOUT_STATES, &ids::state_lines(catalog)));
     blocks.push(table("_FIELD_ALIASES: dict[type[BaseModel], dict[str, str]]", field_aliases));
     blocks.push(table("_FORMATS: dict[str, str]", formats));
     blocks.push(joined(classes.iter().map(|(_, each)| format!("{}.model_rebuild()", each.name)), "\n"));
@@ -49,6 +53,11 @@ pub(super) fn render(model: &Model<'_>) -> String {
 
 fn table(target: &str, entries: impl Iterator<Item = (String, String)>) -> String {
     format!("{target} = {{\n{}}}", joined(entries.map(|(key, value)| format!("    {key}: {value},\n")), ""))
+}
+
+fn records(name: &str, about: &str, items: &[String]) -> String {
+    let items = joined(items.iter().map(|item| format!("    {item},\n")), "");
+    format!("# {about}\n{name}: list[dict[str, Any]] = [\n{items}]")
 }
 
 fn class(annotations: &Annotations<'_>, declaration: &Declaration) -> String {

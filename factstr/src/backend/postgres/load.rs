@@ -1,4 +1,4 @@
-//! The quick way to read, for the scans that a load is made of: forwards by keys, and probes.
+//! The quick way to read, for the scans that a load is made of: forwards by keys, the last event by keys, and probes.
 
 use tokio_postgres::types::Type;
 
@@ -22,6 +22,8 @@ pub(super) struct Load<'a> {
     keys: Vec<(i64, usize)>,
     /// The indexes of the probes.
     probes: Vec<usize>,
+    /// Each key of which only the last event is wanted, with the index of its scan.
+    newest_keys: Vec<(i64, usize)>,
     /// How many events to read for each key.
     most: usize,
 }
@@ -29,7 +31,7 @@ pub(super) struct Load<'a> {
 impl<'a> Load<'a> {
     /// `None` if some scan is of another kind.
     pub(super) fn of(scans: &'a [Scan]) -> Option<Self> {
-        let mut load = Self { scans, keys: Vec::new(), probes: Vec::new(), most: 0 };
+        let mut load = Self { scans, keys: Vec::new(), probes: Vec::new(), newest_keys: Vec::new(), most: 0 };
         let mut has_several_keys = false;
         for (index, scan) in scans.iter().enumerate() {
             match &scan.selection {
@@ -37,6 +39,9 @@ impl<'a> Load<'a> {
                     load.keys.extend(keys.iter().map(|&key| (key, index)));
                     load.most = load.most.max(scan.limit);
                     has_several_keys |= keys.len() > 1;
+                }
+                Selection::Keys(keys) if scan.limit == 1 && scan.through == u64::MAX => {
+                    load.newest_keys.extend(keys.iter().map(|&key| (key, index)));
                 }
                 _ if scan.is_probe() => load.probes.push(index),
                 _ => return None,
@@ -57,12 +62,15 @@ impl<'a> Load<'a> {
         // For a constant NULL, the planner leaves that part of the function out.
         let keys = if self.keys.is_empty() { "NULL" } else { "$1" };
         let probes = if self.probes.is_empty() { "NULL" } else { "$3" };
-        let sql = format!("SELECT {columns} FROM {schema}.{function}({keys}, $2, {probes}, $4)");
-        let parameters: [Parameter<'_>; 4] = [
+        let newest_keys = if self.newest_keys.is_empty() { "NULL" } else { "$5" };
+        let sql =
+            format!("SELECT {columns} FROM {schema}.{function}({keys}, $2, {probes}, $4, {newest_keys})");
+        let parameters: [Parameter<'_>; 5] = [
             (&column(&self.keys, |&(key, _)| key), Type::INT8_ARRAY),
             (&column(&self.keys, |&(_, index)| signed(scans[index].after)), Type::INT8_ARRAY),
             (&column(&self.probes, |&index| signed(scans[index].through)), Type::INT8_ARRAY),
             (&(self.most as i32), Type::INT4),
+            (&column(&self.newest_keys, |&(key, _)| key), Type::INT8_ARRAY),
         ];
         let mut reading = Reading::new(Cursor::BEGINNING, String::new(), vec![Vec::new(); scans.len()]);
         let mut has_head = false;
@@ -72,7 +80,7 @@ impl<'a> Load<'a> {
                 has_head = true;
                 continue;
             };
-            // The function knows no upper bound.
+            // The function knows no upper bound, and for the last event no lower one either.
             if !scans[index].covers(row.try_get::<_, i64>(1).map_err(failure)? as u64) {
                 continue;
             }
@@ -90,6 +98,10 @@ impl<'a> Load<'a> {
     /// The index of the scan that the rows with this place belong to.
     fn scan_at(&self, place: i32) -> Option<usize> {
         let at = usize::try_from(place).ok()?.checked_sub(1)?;
-        self.keys.get(at).map(|&(_, index)| index).or_else(|| self.probes.get(at - self.keys.len()).copied())
+        let Some(after_keys) = at.checked_sub(self.keys.len()) else { return Some(self.keys[at].1) };
+        match after_keys.checked_sub(self.probes.len()) {
+            None => Some(self.probes[after_keys]),
+            Some(after_probes) => self.newest_keys.get(after_probes).map(|&(_, index)| index),
+        }
     }
 }

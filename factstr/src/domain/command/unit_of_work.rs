@@ -99,7 +99,11 @@ impl Store {
 
 impl UnitOfWork {
     /// Decides a command and stages its events. If it fails, the events staged before it stay.
-    pub async fn execute<C: Command>(&mut self, command: C) -> Result<(), CommandError<C::Error>> {
+    pub fn execute<C: Command>(&mut self, command: C) -> BoxFuture<'_, Result<(), CommandError<C::Error>>> {
+        Box::pin(self.stage_unless_repeated(command))
+    }
+
+    async fn stage_unless_repeated<C: Command>(&mut self, command: C) -> Result<(), CommandError<C::Error>> {
         if self.earlier.is_some() || self.read.is_empty() && self.is_repeat().await? {
             return Ok(self.compare_with_earlier(&command).await?);
         }

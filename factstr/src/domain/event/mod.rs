@@ -7,6 +7,7 @@ pub(crate) mod ids;
 pub(crate) mod registry;
 
 use event_type::Shape;
+use futures_util::future::BoxFuture;
 
 use crate::{AppendResult, EventQuery, EventRecord, NewEvent, Store, error::Result, log::EventView};
 
@@ -172,8 +173,8 @@ impl Store {
     /// [`InvalidEvent`](crate::ErrorKind::InvalidEvent) if an event breaks its schema,
     /// [`Definition`](crate::ErrorKind::Definition) if two types share a stored name, and those of
     /// [`append`](Self::append).
-    pub async fn append_events<E: Events>(&self, events: E) -> Result<AppendResult> {
-        self.domain().registry.register(E::SHAPE)?;
-        self.append(events.into_new_events()?).await
+    pub fn append_events<E: Events>(&self, events: E) -> BoxFuture<'_, Result<AppendResult>> {
+        let events = self.domain().registry.register(E::SHAPE).and_then(|()| events.into_new_events());
+        Box::pin(async move { self.append(events?).await })
     }
 }

@@ -1,5 +1,7 @@
 //! The values that can name a state, and how the compiler checks their types.
 
+use std::marker::PhantomData;
+
 use serde::Serialize;
 
 use crate::{
@@ -68,25 +70,43 @@ impl<T> AsId<UnknownId> for T {
     }
 }
 
-/// The parts of an id, each of which generated code has borrowed.
-pub struct Parts<T>(pub T);
+/// An id that generated code has put together from its parts.
+pub struct JoinedId<Id>(Payload, PhantomData<Id>);
 
-macro_rules! parts {
-    ($($value:ident: $id:ident),*) => {
+#[diagnostic::do_not_recommend]
+impl<Id: Serialize> AsId<Id> for JoinedId<Id> {
+    fn to_id(&self, _: Seal) -> Result<Payload> {
+        Ok(self.0.clone())
+    }
+}
+
+/// Defines the function that joins so many parts. Each is an argument of its own, so a wrong one is blamed by itself.
+macro_rules! joined_ids {
+    ($function:ident, $has_parts:ident, $message:literal, $($value:ident: $part:ident),*) => {
+        #[diagnostic::on_unimplemented(message = $message, label = "give one value for each part of `{Self}`")]
+        pub trait $has_parts {
+            $(type $part;)*
+        }
+
         #[diagnostic::do_not_recommend]
-        impl<$($id, $value: AsId<$id>),*> AsId<($($id,)*)> for Parts<($(&$value,)*)> {
-            #[allow(non_snake_case)]
-            fn to_id(&self, _: Seal) -> Result<Payload> {
-                let ($($value,)*) = self.0;
-                Payload::encode(&[$($value.to_id(Seal)?),*])
-            }
+        impl<$($part),*> $has_parts for ($($part,)*) {
+            $(type $part = $part;)*
+        }
+
+        #[diagnostic::do_not_recommend]
+        impl $has_parts for UnknownId {
+            $(type $part = UnknownId;)*
+        }
+
+        pub fn $function<Id: $has_parts>($($value: &impl AsId<Id::$part>),*) -> Result<JoinedId<Id>> {
+            Ok(JoinedId(Payload::encode(&[$($value.to_id(Seal)?),*])?, PhantomData))
         }
     };
 }
 
-parts!(W: A, X: B);
-parts!(W: A, X: B, Y: C);
-parts!(W: A, X: B, Y: C, Z: D);
+joined_ids!(id_of_2, HasTwoParts, "this state's id is a `{Self}`, which does not have two parts", a: A, b: B);
+joined_ids!(id_of_3, HasThreeParts, "this state's id is a `{Self}`, which does not have three parts", a: A, b: B, c: C);
+joined_ids!(id_of_4, HasFourParts, "this state's id is a `{Self}`, which does not have four parts", a: A, b: B, c: C, d: D);
 
 /// An option of a value that can name an id.
 #[diagnostic::on_unimplemented(

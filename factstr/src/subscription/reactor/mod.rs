@@ -11,6 +11,7 @@ pub(crate) mod reaction;
 use std::{collections::BTreeSet, time::Duration};
 
 use factstr_schema::ComponentKind;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use reaction::CommandLog;
 
@@ -230,50 +231,52 @@ impl Store {
     ///
     /// [`ErrorKind::Definition`] if this code exchanges one event type for another, while a process with the other
     /// code is running or has events left to handle.
-    pub async fn start_reactor<R: Reactor>(
+    pub fn start_reactor<R: Reactor>(
         &self,
         reactor: R,
         options: ReactorOptions,
-    ) -> Result<Subscription> {
-        self.domain().registry.register(R::TYPE.events)?;
-        let ReactorOptions {
-            name,
-            start,
-            on_failure,
-            retry,
-            batch_size,
-            concurrency,
-            lease,
-            handler_timeout,
-        } = options;
-        let retry = retry.or_backoff((Duration::from_millis(100), Duration::from_secs(30)));
-        let name = name.unwrap_or_else(|| R::TYPE.name.to_owned());
-        let identity = Identity {
-            name: name.clone(),
-            kind: SubscriberKind::Reactor,
-            query: R::TYPE.events.query(),
-            version: 0,
-            copy: None,
-        };
-        let subscriber = NamedSubscriber {
-            identity,
-            start,
-            lease,
-            failures: FailurePolicy { on_failure, retry },
-            takes_over_at_once: false,
-            backlog_events: 0,
-        };
-        let running = |reporter: &Reporter| Running {
-            reactor,
-            store: self.clone(),
-            name,
-            batch_size: batch_size.max(concurrency),
-            concurrency,
-            done_early: Mutex::default(),
-            timeout: handler_timeout.or(self.subscriptions().config.handler_timeout),
-            drain: Drain::new(self, &reporter.stop),
-            command_log: None,
-        };
-        Ok(durable::start(self, subscriber, running).await?.0)
+    ) -> BoxFuture<'_, Result<Subscription>> {
+        Box::pin(async move {
+            self.domain().registry.register(R::TYPE.events)?;
+            let ReactorOptions {
+                name,
+                start,
+                on_failure,
+                retry,
+                batch_size,
+                concurrency,
+                lease,
+                handler_timeout,
+            } = options;
+            let retry = retry.or_backoff((Duration::from_millis(100), Duration::from_secs(30)));
+            let name = name.unwrap_or_else(|| R::TYPE.name.to_owned());
+            let identity = Identity {
+                name: name.clone(),
+                kind: SubscriberKind::Reactor,
+                query: R::TYPE.events.query(),
+                version: 0,
+                copy: None,
+            };
+            let subscriber = NamedSubscriber {
+                identity,
+                start,
+                lease,
+                failures: FailurePolicy { on_failure, retry },
+                takes_over_at_once: false,
+                backlog_events: 0,
+            };
+            let running = |reporter: &Reporter| Running {
+                reactor,
+                store: self.clone(),
+                name,
+                batch_size: batch_size.max(concurrency),
+                concurrency,
+                done_early: Mutex::default(),
+                timeout: handler_timeout.or(self.subscriptions().config.handler_timeout),
+                drain: Drain::new(self, &reporter.stop),
+                command_log: None,
+            };
+            Ok(durable::start(self, subscriber, running).await?.0)
+        })
     }
 }

@@ -6,6 +6,7 @@
 
 use std::{any::Any, collections::HashMap, sync::Arc};
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::{
@@ -90,22 +91,24 @@ impl Reaction {
     ///
     /// An id that the handler makes anew in each delivery is left out of that comparison. If only another
     /// delivery can show whether an id is such a one, this call fails and the handler is called again at once.
-    pub async fn execute<C: Command>(&self, command: C) -> Result<Executed, CommandError<C::Error>> {
-        self.execute_with(command, CommandOptions::new()).await
+    pub fn execute<C: Command>(&self, command: C) -> BoxFuture<'_, Result<Executed, CommandError<C::Error>>> {
+        self.execute_with(command, CommandOptions::new())
     }
 
     /// As [`execute`](Self::execute), with options. If the commands of one type for the same ids can differ between
     /// deliveries, give each an idempotency key made from [`idempotency_key`](Self::idempotency_key) and what it is for.
-    pub async fn execute_with<C: Command>(
+    pub fn execute_with<C: Command>(
         &self,
         command: C,
         options: CommandOptions,
-    ) -> Result<Executed, CommandError<C::Error>> {
-        let result = self.execute_once(&command, options).await;
-        if let Some(log) = &self.command_log {
-            log.lock().push((command.command_name(), Box::new(command)));
-        }
-        result
+    ) -> BoxFuture<'_, Result<Executed, CommandError<C::Error>>> {
+        Box::pin(async move {
+            let result = self.execute_once(&command, options).await;
+            if let Some(log) = &self.command_log {
+                log.lock().push((command.command_name(), Box::new(command)));
+            }
+            result
+        })
     }
 
     async fn execute_once<C: Command>(

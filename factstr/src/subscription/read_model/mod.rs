@@ -6,6 +6,7 @@ mod tables;
 use std::{sync::Arc, time::Duration};
 
 use factstr_schema::ComponentKind;
+use futures_util::future::BoxFuture;
 use tables::{CurrentEvent, Reset, Tables};
 use tokio_util::sync::CancellationToken;
 
@@ -233,51 +234,53 @@ impl Store {
     ///
     /// [`ErrorKind::Definition`] if its tables are those of another store in the same PostgreSQL database. They are
     /// left as they were. [`ErrorKind::Sql`] on a database without SQL, such as MongoDB, where a [`View`](crate::View) takes its place.
-    pub async fn start_read_model<M: ReadModel>(
+    pub fn start_read_model<M: ReadModel>(
         &self,
         model: M,
         options: ReadModelOptions,
-    ) -> Result<Subscription> {
-        if !self.core().backend()?.allows_read_models() {
-            return Err(backend::no_sql().context(format_args!("the read model {:?}", M::TYPE.name)));
-        }
-        self.domain().registry.register(M::TYPE.events)?;
-        let HandlerType { name, version, events, .. } = *M::TYPE;
-        let identity = Identity {
-            name: name.to_owned(),
-            kind: SubscriberKind::ReadModel,
-            query: events.query(),
-            version,
-            copy: None,
-        };
-        let retry = options.retry.or_backoff((Duration::from_millis(50), Duration::from_secs(5)));
-        let failures = FailurePolicy { on_failure: options.on_failure, retry };
-        let tables = {
-            let identity = identity.clone();
-            let stays_until = options.stays_until.clone();
-            move |reporter: &Reporter| Tables {
-                model,
-                identity,
-                drain: Drain::new(self, stays_until.as_ref().unwrap_or(&reporter.stop)),
-                are_shared: options.shared_tables,
+    ) -> BoxFuture<'_, Result<Subscription>> {
+        Box::pin(async move {
+            if !self.core().backend()?.allows_read_models() {
+                return Err(backend::no_sql().context(format_args!("the read model {:?}", M::TYPE.name)));
             }
-        };
-        if options.inline {
-            return inline::start(self, tables, failures, options.stays_until).await;
-        }
-        let subscriber = NamedSubscriber {
-            identity,
-            start: StartAt::Beginning,
-            lease: options.lease,
-            failures,
-            takes_over_at_once: false,
-            backlog_events: 0,
-        };
-        let background = |reporter: &Reporter| Background {
-            store: self.clone(),
-            tables: Arc::new(tables(reporter)),
-            batch_size: options.batch_size,
-        };
-        Ok(durable::start(self, subscriber, background).await?.0)
+            self.domain().registry.register(M::TYPE.events)?;
+            let HandlerType { name, version, events, .. } = *M::TYPE;
+            let identity = Identity {
+                name: name.to_owned(),
+                kind: SubscriberKind::ReadModel,
+                query: events.query(),
+                version,
+                copy: None,
+            };
+            let retry = options.retry.or_backoff((Duration::from_millis(50), Duration::from_secs(5)));
+            let failures = FailurePolicy { on_failure: options.on_failure, retry };
+            let tables = {
+                let identity = identity.clone();
+                let stays_until = options.stays_until.clone();
+                move |reporter: &Reporter| Tables {
+                    model,
+                    identity,
+                    drain: Drain::new(self, stays_until.as_ref().unwrap_or(&reporter.stop)),
+                    are_shared: options.shared_tables,
+                }
+            };
+            if options.inline {
+                return inline::start(self, tables, failures, options.stays_until).await;
+            }
+            let subscriber = NamedSubscriber {
+                identity,
+                start: StartAt::Beginning,
+                lease: options.lease,
+                failures,
+                takes_over_at_once: false,
+                backlog_events: 0,
+            };
+            let background = |reporter: &Reporter| Background {
+                store: self.clone(),
+                tables: Arc::new(tables(reporter)),
+                batch_size: options.batch_size,
+            };
+            Ok(durable::start(self, subscriber, background).await?.0)
+        })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future::BoxFuture, stream};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -83,30 +83,32 @@ impl Tenants {
     ///
     /// [`ErrorKind::InvalidInput`] if it is running already, or for [`StartAt::EndEveryTime`]. What fails on one tenant shows in
     /// [`TenantSubscription::failures`].
-    pub async fn start_reactor<R: Reactor>(
+    pub fn start_reactor<R: Reactor>(
         &self,
         reactor: R,
         options: ReactorOptions,
-    ) -> Result<TenantSubscription> {
-        let name = options.name.clone().unwrap_or_else(|| R::TYPE.name.to_owned());
-        match options.start {
-            StartAt::Beginning => {}
-            StartAt::End => Box::pin(self.start_present_tenants_at_end(&name)).await?,
-            StartAt::EndEveryTime => {
-                return Err(ErrorKind::InvalidInput
+    ) -> BoxFuture<'_, Result<TenantSubscription>> {
+        Box::pin(async move {
+            let name = options.name.clone().unwrap_or_else(|| R::TYPE.name.to_owned());
+            match options.start {
+                StartAt::Beginning => {}
+                StartAt::End => Box::pin(self.start_present_tenants_at_end(&name)).await?,
+                StartAt::EndEveryTime => {
+                    return Err(ErrorKind::InvalidInput
                     .error("a tenant's reactor stops whenever it is idle, so `StartAt::EndEveryTime` would pass over events"));
+                }
             }
-        }
-        let start = starter(
-            (Arc::new(reactor), options.start(StartAt::Beginning)),
-            |store, (reactor, options)| async move { store.start_reactor(Common(reactor), options).await },
-        );
-        self.add_service(Service::new(
-            format!("the reactor {name:?}"),
-            start,
-            None,
-            self.0.closing.child_token(),
-        ))
+            let start = starter(
+                (Arc::new(reactor), options.start(StartAt::Beginning)),
+                |store, (reactor, options)| async move { store.start_reactor(Common(reactor), options).await },
+            );
+            self.add_service(Service::new(
+                format!("the reactor {name:?}"),
+                start,
+                None,
+                self.0.closing.child_token(),
+            ))
+        })
     }
 
     async fn start_present_tenants_at_end(&self, reactor: &str) -> Result<()> {
@@ -134,49 +136,59 @@ impl Tenants {
     ///
     /// An [inline](ReadModelOptions::inline) model has caught up in each store that [`get`](Self::get) gives from now on. While its
     /// handlers fail on a tenant's stored events, `get` fails for that tenant.
-    pub async fn start_read_model<M: ReadModel>(
+    pub fn start_read_model<M: ReadModel>(
         &self,
         model: M,
         options: ReadModelOptions,
-    ) -> Result<TenantSubscription> {
-        let model = Arc::new(model);
-        let stop = self.0.closing.child_token();
-        let with = |options| {
-            starter((model.clone(), options), |store, (model, options)| async move {
-                store.start_read_model(Common(model), options).await
-            })
-        };
-        // A store that is closing still commits what is queued, and those appends keep their guarantee.
-        let stays_until = CancellationToken::new();
-        let staying = options.inline.then(|| with(options.clone().staying_until(stays_until.clone())));
-        let service =
-            Service::new(format!("the read model {:?}", M::TYPE.name), with(options), staying, stop);
-        Ok(self.add_service(service)?.also_cancelling(stays_until))
+    ) -> BoxFuture<'_, Result<TenantSubscription>> {
+        Box::pin(async move {
+            let model = Arc::new(model);
+            let stop = self.0.closing.child_token();
+            let with = |options| {
+                starter((model.clone(), options), |store, (model, options)| async move {
+                    store.start_read_model(Common(model), options).await
+                })
+            };
+            // A store that is closing still commits what is queued, and those appends keep their guarantee.
+            let stays_until = CancellationToken::new();
+            let staying = options.inline.then(|| with(options.clone().staying_until(stays_until.clone())));
+            let service =
+                Service::new(format!("the read model {:?}", M::TYPE.name), with(options), staying, stop);
+            Ok(self.add_service(service)?.also_cancelling(stays_until))
+        })
     }
 
     /// Keeps a view for every tenant, present and future, as [`View::start`](crate::View::start) does for one. Read it through each
     /// tenant's [`Store::view`].
-    pub async fn start_view<S: HasView>(&self, options: ViewOptions) -> Result<TenantSubscription> {
-        let start = starter(options, |store, options| async move { store.view::<S>().start(options).await });
-        self.add_service(Service::new(
-            format!("the view of `{}`", std::any::type_name::<S>()),
-            start,
-            None,
-            self.0.closing.child_token(),
-        ))
+    pub fn start_view<S: HasView>(&self, options: ViewOptions) -> BoxFuture<'_, Result<TenantSubscription>> {
+        Box::pin(async move {
+            let start =
+                starter(options, |store, options| async move { store.view::<S>().start(options).await });
+            self.add_service(Service::new(
+                format!("the view of `{}`", std::any::type_name::<S>()),
+                start,
+                None,
+                self.0.closing.child_token(),
+            ))
+        })
     }
 
     /// Runs an aggregate's timers for every tenant, present and future, as [`Timers::start`](crate::Timers::start) does for one. A
     /// tenant that is idle is woken in time for its first.
-    pub async fn start_timers<S: HasTimers>(&self, options: TimerOptions) -> Result<TenantSubscription> {
-        let start =
-            starter(options, |store, options| async move { store.timers::<S>().start(options).await });
-        self.add_service(Service::new(
-            format!("the timers of `{}`", std::any::type_name::<S>()),
-            start,
-            None,
-            self.0.closing.child_token(),
-        ))
+    pub fn start_timers<S: HasTimers>(
+        &self,
+        options: TimerOptions,
+    ) -> BoxFuture<'_, Result<TenantSubscription>> {
+        Box::pin(async move {
+            let start =
+                starter(options, |store, options| async move { store.timers::<S>().start(options).await });
+            self.add_service(Service::new(
+                format!("the timers of `{}`", std::any::type_name::<S>()),
+                start,
+                None,
+                self.0.closing.child_token(),
+            ))
+        })
     }
 
     fn add_service(&self, service: Service) -> Result<TenantSubscription> {

@@ -228,12 +228,13 @@ END $$;
 
 -- The quick form of factstr_read, which loads are made of. For each of `keys` it gives the first `most` events after the
 -- number at the same place in `afters`, and null for a payload over 4 KiB. The events with the numbers in `probes` come
--- without payloads, and their places follow those of the keys. Place 0 is the head. It gives no rows at all if a key has runs
--- to read, which only factstr_read can do.
+-- without payloads, and their places follow those of the keys. Then comes the last event for each of `newest_keys`, which
+-- is never inside a run. Place 0 is the head. It gives no rows at all if one of `keys` has runs to read, which only
+-- factstr_read can do.
 --
 -- The planner copies this query into the one that calls it, and leaves out the parts for arguments that are null. The
 -- caller must have pinned its plans.
-CREATE OR REPLACE FUNCTION {schema}.factstr_load(keys bigint[], afters bigint[], probes bigint[], most integer)
+CREATE OR REPLACE FUNCTION {schema}.factstr_load(keys bigint[], afters bigint[], probes bigint[], most integer, newest_keys bigint[])
 RETURNS TABLE (
     scan integer, sequence_number bigint, commit_end bigint, occurred_second bigint, schema_version bigint,
     event_id uuid, occurred_nanosecond integer, event_type text, idempotency_key text, metadata text, payload text
@@ -260,13 +261,22 @@ LANGUAGE sql STABLE AS {quote}
         FROM (SELECT generate_subscripts(probes, 1)) AS p(at),
              LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = probes[p.at] OFFSET 0) e
         WHERE probes IS NOT NULL
+        UNION ALL
+        SELECT coalesce(cardinality(keys), 0) + coalesce(cardinality(probes), 0) + k.at, i.sequence_number, e.commit_end,
+               e.occurred_second, e.schema_version, e.event_id, e.occurred_nanosecond, e.event_type, e.idempotency_key, e.metadata,
+               CASE WHEN octet_length(e.payload) <= 4096 THEN e.payload END
+        FROM (SELECT generate_subscripts(newest_keys, 1)) AS k(at)
+        CROSS JOIN LATERAL (
+            SELECT i.sequence_number FROM {schema}.factstr_index i WHERE i.key = newest_keys[k.at] ORDER BY 1 DESC LIMIT 1) i
+        LEFT JOIN LATERAL (SELECT * FROM {schema}.factstr_events e WHERE e.sequence_number = i.sequence_number OFFSET 0) e ON true
+        WHERE newest_keys IS NOT NULL
     ) found
     WHERE keys IS NULL
        OR NOT EXISTS (SELECT FROM {schema}.factstr_index_runs r WHERE r.key = ANY(keys) AND r.sequence_number > ANY(afters))
 {quote};
 
 -- The same for a caller whose plans are not pinned.
-CREATE OR REPLACE FUNCTION {schema}.factstr_load_unpinned(keys bigint[], afters bigint[], probes bigint[], most integer)
+CREATE OR REPLACE FUNCTION {schema}.factstr_load_unpinned(keys bigint[], afters bigint[], probes bigint[], most integer, newest_keys bigint[])
 RETURNS TABLE (
     scan integer, sequence_number bigint, commit_end bigint, occurred_second bigint, schema_version bigint,
     event_id uuid, occurred_nanosecond integer, event_type text, idempotency_key text, metadata text, payload text
@@ -274,5 +284,5 @@ RETURNS TABLE (
 LANGUAGE plpgsql STABLE SET search_path = {schema}, pg_temp SET plan_cache_mode = force_generic_plan
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_memoize = off SET jit = off AS $$
 BEGIN
-    RETURN QUERY SELECT * FROM factstr_load(keys, afters, probes, most);
+    RETURN QUERY SELECT * FROM factstr_load(keys, afters, probes, most, newest_keys);
 END $$;
