@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, sync::Arc};
 use factstr::{
     Error, ErrorKind, Uuid,
     backend::{
-        Backend, IndexRow, Limits, OpenOptions, async_trait,
+        self, Backend, IndexRow, Limits, OpenOptions, async_trait,
         batch::{Batch, BatchBackend, BatchStorage, Head, StoredEvent},
         network,
     },
@@ -90,9 +90,7 @@ fn in_any_order() -> FindOptions {
 impl Storage {
     fn gone(&self) -> Error {
         match self.role {
-            Role::Tenant => {
-                Error::new(ErrorKind::Moved, "the tenant has been moved or dropped; get its store again")
-            }
+            Role::Tenant => backend::tenant_is_gone(),
             _ => Error::new(
                 ErrorKind::Storage,
                 format_args!("the collection {} has lost the store's head", self.collections.head.name()),

@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 
 use factstr::{
     Cursor, Error, ErrorKind,
-    backend::{OpenOptions, network},
+    backend::{self, OpenOptions, RecentCommits, network},
 };
 use parking_lot::Mutex;
 use twox_hash::XxHash64;
@@ -35,6 +35,7 @@ pub(crate) struct Database {
     lock_timeout: Duration,
     /// The last head and settings that are known to have been flushed.
     durable: Mutex<Option<(Cursor, String)>>,
+    pub(crate) recent: Mutex<RecentCommits>,
 }
 
 impl Database {
@@ -49,6 +50,7 @@ impl Database {
             lock_prefix: format!("factstr:{digest:016x}:"),
             lock_timeout: options.get_lock_timeout(),
             durable: Mutex::default(),
+            recent: Mutex::default(),
         }
     }
 
@@ -67,6 +69,14 @@ impl Database {
     /// For a caller who has waited this long already.
     pub(crate) fn take_write_lock(&self, waited: Duration) -> String {
         format!("SELECT {}", self.get_lock(WRITE_LOCK, self.lock_timeout.saturating_sub(waited)))
+    }
+
+    /// The statement that takes the write lock if it is free, and the condition that it was.
+    pub(crate) fn try_write_lock(&self) -> (String, String) {
+        (
+            format!("DO {}", self.get_lock(WRITE_LOCK, Duration::ZERO)),
+            format!("IS_USED_LOCK('{}{WRITE_LOCK}')=CONNECTION_ID()", self.lock_prefix),
+        )
     }
 
     pub(crate) fn take_entry_lock(&self, space: &str, key: &str) -> String {
@@ -149,9 +159,7 @@ impl Database {
     /// For a store that has been opened. A tenant's tables are dropped on purpose, and any other's by mistake.
     pub(crate) fn explain(&self, error: Error) -> Error {
         match error.kind() {
-            ErrorKind::NotFound if self.is_tenant => {
-                Error::new(ErrorKind::Moved, "the tenant has been moved or dropped; get its store again")
-            }
+            ErrorKind::NotFound if self.is_tenant => backend::tenant_is_gone(),
             ErrorKind::NotFound => Error::new(ErrorKind::Storage, error),
             _ => error,
         }

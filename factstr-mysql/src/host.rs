@@ -1,11 +1,8 @@
 //! A server with tenants. Each has a database, the URL's own database lists them, and all share the same connections.
 
-use std::{any::Any, sync::Arc};
+use std::sync::Arc;
 
-use factstr::{
-    Error, ErrorKind,
-    backend::{Backend, OpenOptions, TenantHost, async_trait},
-};
+use factstr::backend::{Backend, OpenOptions, TenantHost, async_trait};
 
 use crate::{
     Result,
@@ -56,10 +53,7 @@ impl TenantHost for Host {
     }
 
     async fn copy_tables(&self, id: &str, target: &dyn TenantHost, target_id: &str) -> Result<()> {
-        let target: &dyn Any = target;
-        let other_kind =
-            || Error::new(ErrorKind::Incompatible, "tables cannot be copied to another kind of server");
-        let target = target.downcast_ref::<Self>().ok_or_else(other_kind)?;
+        let target = target.of_same_kind::<Self>()?;
         user_tables::copy(self.database(id), target.database(target_id)).await
     }
 

@@ -29,13 +29,6 @@ const HEAD: u8 = 1;
 const INDEXED: u8 = 2;
 const PROBED: u8 = 3;
 
-/// Whether the scan only asks which event has one sequence number.
-fn is_probe(scan: &Scan) -> bool {
-    matches!(scan.selection, Selection::All)
-        && !scan.needs_payloads
-        && scan.after.checked_add(1) == Some(scan.through)
-}
-
 /// The statement, and the number of index rows at which its result may be incomplete; `None` if it cannot serve these scans.
 fn statement(database: &Database, scans: &[Scan]) -> Option<(String, usize)> {
     let mut ranges = Vec::new();
@@ -44,7 +37,7 @@ fn statement(database: &Database, scans: &[Scan]) -> Option<(String, usize)> {
     for scan in scans {
         match &scan.selection {
             _ if scan.needs_envelopes => return None,
-            _ if is_probe(scan) => probed.push(scan.through),
+            _ if scan.is_probe() => probed.push(scan.through),
             Selection::Keys(keys) if !scan.backwards && scan.limit <= SHORT_PAGE => {
                 limit = (limit + scan.limit).min(MOST_ROWS);
                 let after = signed(scan.after);

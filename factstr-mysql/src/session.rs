@@ -10,7 +10,9 @@ use mysql_async::{
 use tokio::{sync::OwnedSemaphorePermit, time};
 
 use crate::{
-    Result, failure,
+    Result,
+    database::ROLLBACK,
+    failure,
     pool::{Connection, Pool},
     script::{Request, Script},
     setup,
@@ -31,13 +33,22 @@ pub(crate) struct Session {
     _slots: [OwnedSemaphorePermit; 2],
     /// It holds locks or other state that the next user must not meet, so it is closed if it is dropped now.
     is_in_use: bool,
+    /// The code of the last error that the server has answered with.
+    last_error_code: Option<u16>,
     pub(crate) packet_bytes: usize,
 }
 
 impl Session {
     pub(crate) fn new(connection: Connection, pool: Arc<Pool>, slots: [OwnedSemaphorePermit; 2]) -> Self {
         let packet_bytes = connection.packet_bytes;
-        Self { connection: Some(connection), pool, _slots: slots, is_in_use: false, packet_bytes }
+        Self {
+            connection: Some(connection),
+            pool,
+            _slots: slots,
+            is_in_use: false,
+            last_error_code: None,
+            packet_bytes,
+        }
     }
 
     /// Makes one call of the driver, within the time limit. Unless the server has answered, that ends the connection.
@@ -50,8 +61,10 @@ impl Session {
         let connection = self.connection.as_mut().ok_or_else(lost)?;
         let timeout = self.pool.url.request_timeout;
         let answer = time::timeout(timeout, call(&mut connection.driver)).await;
-        if !matches!(answer, Ok(Ok(_) | Err(mysql_async::Error::Server(_)))) {
-            self.discard();
+        match &answer {
+            Ok(Ok(_)) => {}
+            Ok(Err(mysql_async::Error::Server(refusal))) => self.last_error_code = Some(refusal.code),
+            _ => self.discard(),
         }
         let silent = |_| {
             failure::error(ErrorKind::Unavailable, format_args!("there was no answer within {timeout:?}"))
@@ -67,6 +80,25 @@ impl Session {
             sets.extend(result.inspect_err(|_| self.discard())?);
         }
         Ok(sets)
+    }
+
+    /// Runs statements that end with a commit, and gives the connection back. It returns false if one of them fails with one of these
+    /// codes, which must be those of a statement before the commit.
+    pub(crate) async fn commit_unless(mut self, script: Script, codes: &[u16]) -> Result<bool> {
+        self.is_in_use = true;
+        for request in script.into_requests() {
+            if let Err(error) = self.send(request).await {
+                if !self.last_error_code.is_some_and(|code| codes.contains(&code)) {
+                    return Err(error);
+                }
+                // If this fails, the connection is closed, which has the same effect.
+                _ = self.run(ROLLBACK.to_owned().into()).await;
+                self.release();
+                return Ok(false);
+            }
+        }
+        self.release();
+        Ok(true)
     }
 
     async fn send(&mut self, request: Request) -> Result<ResultSets> {

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// The version of the stored format that this release writes and opens.
-const FORMAT: i64 = 2;
+pub(crate) const FORMAT: i64 = 2;
 const LEAST_PACKET_BYTES: usize = 4 << 20;
 const TABLES: usize = 4;
 

@@ -135,7 +135,7 @@ impl Transaction for OpenTransaction {
     }
 
     async fn insert(&mut self, records: &[EventRecord], rows: &[IndexRow]) -> Result<()> {
-        self.write(write::insert(&self.database, records, rows, 0)).await
+        self.write(write::insert(&self.database, records, rows.iter().copied(), 0)).await
     }
 
     async fn delete_index_rows(&mut self, rows: &[IndexRow]) -> Result<()> {

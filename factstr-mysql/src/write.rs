@@ -5,11 +5,11 @@ use mysql_async::Value;
 
 use crate::{database::Database, script::Script};
 
-/// Adds records and index rows, with `offset` added to each sequence number.
-pub(crate) fn insert<'a>(
+/// Adds records and index rows, with `offset` added to the records' sequence numbers.
+pub(crate) fn insert(
     database: &Database,
     records: &[EventRecord],
-    rows: impl IntoIterator<Item = &'a IndexRow>,
+    rows: impl IntoIterator<Item = IndexRow>,
     offset: u64,
 ) -> Script {
     let name = &database.name;
@@ -30,7 +30,7 @@ pub(crate) fn insert<'a>(
     };
     let mut script = Script::default();
     script.add_rows(&format!("INSERT INTO {name}.factstr_events VALUES "), records.iter().map(event), "");
-    let rows = rows.into_iter().map(|row| vec![row.key.into(), (offset + row.sequence_number).into()]);
+    let rows = rows.into_iter().map(|row| vec![row.key.into(), row.sequence_number.into()]);
     script.add_rows(&format!("INSERT IGNORE INTO {name}.factstr_index VALUES "), rows, "");
     script
 }

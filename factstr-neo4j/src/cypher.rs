@@ -81,19 +81,22 @@ pub(crate) const ENTRIES_BY_KEY: &str = concat!(
      WHERE entry.store = $store AND entry.space = $space AND entry.key IN $keys RETURN entry {.key, .value} } AS found"
 );
 
-/// It gives no row either if the head is not the expected one.
+/// The start of the query that applies a batch. It gives no row either if the head is not the expected one.
 pub(crate) const APPLY: &str = concat!(
     lock_head!(),
-    "WHERE head.revision = $expected_revision AND head.layout = $layout \
-     SET head.revision = $revision, head.text = $text \
-     FOREACH (fields IN $events | CREATE (event:FactstrEvent) SET event = fields) \
-     WITH head \
-     CALL { UNWIND $added_rows AS added MERGE (:FactstrIndexRow {store: $store, key: added[0], sequence_number: added[1]}) } \
-     CALL { UNWIND $removed_rows AS removed MATCH (row:FactstrIndexRow {store: $store, key: removed[0], sequence_number: removed[1]}) \
-            USING INDEX row:FactstrIndexRow(store, key, sequence_number) DELETE row } \
-     CALL { UNWIND $set_entries AS changed MERGE (entry:FactstrEntry {store: $store, space: changed[0], key: changed[1]}) \
-            SET entry.value = changed[2] } \
-     CALL { UNWIND $removed_entries AS removed MATCH (entry:FactstrEntry {store: $store, space: removed[0], key: removed[1]}) \
-            USING INDEX entry:FactstrEntry(store, space, key) DELETE entry } \
-     RETURN true AS found"
+    "WHERE head.revision = $expected_revision AND head.layout = $layout SET head.revision = $revision, head.text = $text "
 );
+pub(crate) const END_OF_APPLY: &str = "RETURN true AS found";
+
+// These go between the two. Even a part without work takes time, so each is only there if its list has something.
+pub(crate) const ADD_EVENTS: &str =
+    "FOREACH (fields IN $events | CREATE (event:FactstrEvent) SET event = fields) ";
+pub(crate) const ADD_ROWS: &str = "FOREACH (added IN $added_rows | MERGE (:FactstrIndexRow {store: $store, key: added[0], sequence_number: added[1]})) ";
+pub(crate) const REMOVE_ROWS: &str = "WITH head CALL { UNWIND $removed_rows AS removed \
+    MATCH (row:FactstrIndexRow {store: $store, key: removed[0], sequence_number: removed[1]}) \
+    USING INDEX row:FactstrIndexRow(store, key, sequence_number) DELETE row } ";
+pub(crate) const SET_ENTRIES: &str = "WITH head CALL { UNWIND $set_entries AS changed \
+    MERGE (entry:FactstrEntry {store: $store, space: changed[0], key: changed[1]}) SET entry.value = changed[2] } ";
+pub(crate) const REMOVE_ENTRIES: &str = "WITH head CALL { UNWIND $removed_entries AS removed \
+    MATCH (entry:FactstrEntry {store: $store, space: removed[0], key: removed[1]}) \
+    USING INDEX entry:FactstrEntry(store, space, key) DELETE entry } ";

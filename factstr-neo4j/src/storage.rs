@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, sync::Arc};
 use factstr::{
     Error, ErrorKind, Uuid,
     backend::{
-        Backend, IndexRow, Limits, OpenOptions, async_trait,
+        self, Backend, IndexRow, Limits, OpenOptions, async_trait,
         batch::{Batch, BatchBackend, BatchStorage, Head, StoredEvent},
     },
 };
@@ -65,9 +65,7 @@ impl Storage {
     async fn read<T: DeserializeOwned>(&self, query: Query) -> Result<T> {
         self.server.repeating(query.param("store", self.name.as_str()), explain).await?.ok_or_else(|| {
             match self.role {
-                Role::Tenant => {
-                    Error::new(ErrorKind::Moved, "the tenant has been moved or dropped; get its store again")
-                }
+                Role::Tenant => backend::tenant_is_gone(),
                 _ => Error::new(
                     ErrorKind::Storage,
                     format_args!("the store {:?} has lost its FactstrHead node", self.name),
@@ -206,7 +204,15 @@ impl BatchStorage for Storage {
                 None => removed_entries.push(vec![entry.space.clone(), key]),
             }
         }
-        let query = query(cypher::APPLY)
+        let parts = [
+            (cypher::ADD_EVENTS, batch.events.len()),
+            (cypher::ADD_ROWS, batch.added_rows.len()),
+            (cypher::REMOVE_ROWS, batch.removed_rows.len()),
+            (cypher::SET_ENTRIES, set_entries.len()),
+            (cypher::REMOVE_ENTRIES, removed_entries.len()),
+        ];
+        let parts: String = parts.into_iter().filter(|(_, count)| *count > 0).map(|(part, _)| part).collect();
+        let query = query(&[cypher::APPLY, &parts, cypher::END_OF_APPLY].concat())
             .param("store", self.name.as_str())
             .param("layout", LAYOUT)
             .param("expected_revision", signed(batch.expected_revision))

@@ -9,6 +9,7 @@ use rig::{
 use crate::{database_of, stores::*};
 
 on_all_three![
+    a_server_that_stays_silent_is_given_up_on,
     a_missing_store_is_only_created_if_that_is_allowed_and_openers_may_race,
     a_bad_url_or_password_is_refused_and_the_password_is_not_shown,
     tls_checks_the_authority_and_the_hosts_name,
@@ -83,4 +84,11 @@ async fn a_store_works_after_the_runtime_that_opened_it_has_gone(place: &Place) 
     assert_eq!(log(&store).await.len(), 2);
     store.close().await;
     assert_fails!(store.head().await, Closed);
+}
+
+async fn a_server_that_stays_silent_is_given_up_on(place: &Place) {
+    let proxy =
+        rig::proxy::Proxy::start(&place.location, |request| rig::proxy::Action::Freeze(request.len())).await;
+    let patience = if database_of(place) == other::Database::MongoDb { "" } else { "&connect_timeout=1" };
+    assert_fails!(open(&with(&proxy.url, &format!("request_timeout=1{patience}"))).await, Unavailable);
 }

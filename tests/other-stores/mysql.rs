@@ -25,7 +25,9 @@ async fn a_server_that_could_lose_commits_or_give_stale_reads_is_refused_with_th
     let mut admin = connect(server.url.trim_end_matches("factstr")).await;
     let open = || other::builder().open(with(&server.url, "connect_timeout=1"));
     assert_fails!(open().await, Incompatible, "sync_binlog = 1");
-    admin.query_drop("SET GLOBAL sync_binlog = 1, innodb_flush_log_at_trx_commit = 2").await.unwrap();
+    admin.query_drop("SET GLOBAL sync_binlog = 1, binlog_format = STATEMENT").await.unwrap();
+    assert_fails!(open().await, Incompatible, "binlog_format = ROW");
+    admin.query_drop("SET GLOBAL binlog_format = ROW, innodb_flush_log_at_trx_commit = 2").await.unwrap();
     assert_fails!(open().await, Incompatible, "innodb_flush_log_at_trx_commit = 1");
     admin.query_drop("SET GLOBAL innodb_flush_log_at_trx_commit = 1, read_only = 1").await.unwrap();
     assert_fails!(open().await, Unavailable, "read-only");
@@ -146,4 +148,52 @@ async fn a_unix_socket_works_although_the_server_offers_tls() {
     let host = "SELECT host FROM information_schema.processlist WHERE id = CONNECTION_ID()";
     assert_eq!(store.query_sql::<String>(host, ()).await.unwrap(), ["localhost"]);
     assert_fails!(other::builder().open(with(&url, "ssl-mode=REQUIRED")).await, InvalidInput, "socket");
+}
+
+/// Two commits in a row make a store expect that nobody else writes.
+async fn write_alone(store: &Store) {
+    for _ in 0..3 {
+        store.execute(post("a", 1)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_lone_writer_commits_in_one_request_unless_the_store_is_not_as_it_has_left_it() {
+    let place = place().await;
+    let commits = Seen::default();
+    let seen = commits.clone();
+    let watch = move |request: &[u8]| {
+        if is_other_commit(request) {
+            seen.push(String::from_utf8_lossy(request).into_owned());
+        }
+        Action::Pass
+    };
+    let proxy = Proxy::start(&place.location, watch).await;
+    let store = other::builder().lock_timeout(Duration::from_secs(1)).open(&proxy.url).await.unwrap();
+    let other = place.open().await;
+    let mut admin = connect(&place.location).await;
+    eventually("a commit took the write lock itself", async || {
+        write_alone(&store).await;
+        commits.all().pop().unwrap().contains("IS_USED_LOCK")
+    })
+    .await;
+    let commit = commits.all().pop().unwrap();
+    let take_lock = &commit[commit.find("DO GET_LOCK").unwrap()..commit.find(';').unwrap()];
+
+    admin.query_drop(take_lock).await.unwrap();
+    assert_fails!(store.append_events(posted("a", 1)).await, Unavailable, "write lock");
+    admin.query_drop("DO RELEASE_ALL_LOCKS()").await.unwrap();
+
+    write_alone(&store).await;
+    other.add_index("cents").await.unwrap();
+    store.append_events(posted("a", 77)).await.unwrap();
+    assert_eq!(found(&other, &having(json!({"cents": 77}))).await, [head(&other).await]);
+
+    // The log is shorter after a backup has been restored.
+    write_alone(&store).await;
+    let last = head(&store).await;
+    for table in ["factstr_events", "factstr_index"] {
+        admin.query_drop(format!("DELETE FROM {table} WHERE sequence_number = {last}")).await.unwrap();
+    }
+    assert_eq!(store.append_events(posted("b", 1)).await.unwrap().last_sequence_number, last);
 }

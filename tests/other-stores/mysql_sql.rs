@@ -100,6 +100,8 @@ async fn no_statement_can_commit_a_part_of_a_transaction() {
         run(&store, &["CREATE TABLE more (n INT)", "INSERT INTO notes VALUES (1)", "SELECT nothing"]).await,
         Sql
     );
+    // A query can change rows too, through a stored function.
+    assert_fails!(run(&store, &["SELECT 1", "CREATE TABLE most (n INT)"]).await, Sql, "put it before");
     assert_fails!(store.query_sql::<u8>("DROP TABLE notes", ()).await, Sql, "#[reset]");
     let swallow_a_failure = |sql: Sql| async move {
         sql.execute("INSERT INTO notes VALUES (1)", ()).await?;

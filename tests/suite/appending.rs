@@ -169,10 +169,11 @@ async fn huge_commits_events_and_ids_are_stored_and_delivered(place: &Place) {
         async { Ok(()) }
     };
     let stream = store.stream_all(note).await.unwrap();
-    store.append((0..100_000).map(|n| NewEvent::new("many", json!(n)))).await.unwrap();
+    let many = store.limits().get_commit_events().min(100_000);
+    store.append((0..many).map(|n| NewEvent::new("many", json!(n)))).await.unwrap();
     store.append(event("big", json!(big))).await.unwrap();
     stream.caught_up().await.unwrap();
-    assert_eq!(sizes.all(), [(100_000, 1), (1, 5_000_002)]);
+    assert_eq!(sizes.all(), [(many, 1), (1, 5_000_002)]);
 
     store.execute(post(&id, 7)).await.unwrap();
     let other = place.open().await;

@@ -39,6 +39,7 @@ mod layers;
 mod leases;
 mod loading;
 mod logs;
+mod lone_writers;
 mod many_ids;
 mod model;
 mod nested_ids;

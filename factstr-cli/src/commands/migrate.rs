@@ -2,7 +2,7 @@ use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
 use factstr::{
     ErrorKind, Store,
-    backend::{self, OpenOptions, postgres, sqlite},
+    backend::{postgres, sqlite},
 };
 
 use crate::{
@@ -53,9 +53,9 @@ impl Migrate {
             return Ok(());
         }
         let url = location.text().ok().and_then(|text| postgres_url(text));
-        let is_other_database =
-            url.is_none() && location.text().is_ok_and(|text| text.to_string_lossy().contains("://"));
         if self.print {
+            let is_other_database =
+                url.is_none() && location.text().is_ok_and(|text| text.to_string_lossy().contains("://"));
             if self.dialect.is_none() && is_other_database {
                 return Err(usage(
                     "--print is for SQLite and PostgreSQL; run `factstr migrate` on this database",
@@ -89,7 +89,7 @@ impl Migrate {
             (None, None) => location.text()?.clone(),
         };
         let location = Location::new(Some(text), None);
-        let result = migrate(&location, is_other_database).await;
+        let result = migrate(&location).await;
         location.close().await;
         result
     }
@@ -100,14 +100,8 @@ fn allowing_ddl(url: &str) -> String {
     format!("{url}{}ddl=true", if url.contains('?') { '&' } else { '?' })
 }
 
-async fn migrate(location: &Location, is_other_database: bool) -> Result<()> {
-    // Only SQLite and PostgreSQL have had another format.
-    let found = if is_other_database {
-        location.open().await.map(|_| false)
-    } else {
-        needs_migration(location).await
-    };
-    let was_old = match found {
+async fn migrate(location: &Location) -> Result<()> {
+    let was_old = match needs_migration(location).await {
         Err(error) if error.downcast_ref().map(factstr::Error::kind) == Some(ErrorKind::NotFound) => {
             location.open_or_create().await?;
             note("Created the store.");
@@ -135,8 +129,8 @@ async fn finish_indexes(store: &Store) -> Result<()> {
 }
 
 async fn needs_migration(location: &Location) -> Result<bool> {
-    let backend = backend::open(location.text()?, &OpenOptions::default().create(false)).await?;
-    let is_old = backend.needs_migration();
-    backend.close().await;
+    let store = location.open().await?;
+    let is_old = store.needs_migration();
+    store.close().await;
     Ok(is_old)
 }

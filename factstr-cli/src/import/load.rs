@@ -53,7 +53,7 @@ pub async fn write(staging: &Staging, cursors: Vec<SourceCursor>, target: Target
         None => 0,
     };
     let new = staging.events - stored;
-    let Some(store) = target.open(new, stored).await? else { return Ok(()) };
+    let Some(store) = target.open(staging, stored).await? else { return Ok(()) };
     if new > 0 {
         append(staging, &store, stored > 0).await.context(INTERRUPTED)?;
     }

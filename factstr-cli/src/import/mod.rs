@@ -8,6 +8,7 @@ mod load;
 mod mapping;
 mod payload_cipher;
 mod restore;
+mod sizes;
 mod staging;
 mod target;
 

@@ -79,7 +79,7 @@ pub async fn write(backup: Backup, staging: &Staging, target: Target<'_>) -> Res
         None => 0,
     };
     let new = staging.events - stored;
-    let Some(store) = target.open(new, stored).await? else { return Ok(()) };
+    let Some(store) = target.open(staging, stored).await? else { return Ok(()) };
     fill(backup, staging, &store, stored).await.context(INTERRUPTED)?;
     report("Restored", new, stored);
     Ok(())

@@ -1,12 +1,12 @@
 //! Where checked events wait until the whole input has passed: a temporary SQLite database, which the
 //! system removes however the process ends. The input is read once, so what is written is what was checked.
 
-use anyhow::{Context, Result, anyhow, ensure};
-use factstr::{EventRecord, KeyBackup, Metadata, NewEvent, Payload, Timestamp, Uuid, limits};
+use anyhow::{Context, Result, anyhow};
+use factstr::{EventRecord, KeyBackup, Metadata, NewEvent, Payload, Timestamp, Uuid, backend::Limits};
 use rusqlite::{Connection, OptionalExtension, params};
 use twox_hash::XxHash3_128;
 
-use super::payload_cipher::PayloadCipher;
+use super::{payload_cipher::PayloadCipher, sizes::Sizes};
 use crate::{
     input::{Place, Row},
     terminal::Progress,
@@ -67,8 +67,7 @@ impl Staged {
 pub struct Staging {
     database: Connection,
     pub events: u64,
-    /// The end of the commit that was added to last, with its events and bytes so far.
-    open_commit: (u64, usize, usize),
+    pub sizes: Sizes,
     /// What tells this input from any other: its `identity` if it has one, or else all of its content.
     identity: Option<u128>,
     content: XxHash3_128,
@@ -83,7 +82,7 @@ impl Staging {
         Ok(Self {
             database,
             events: 0,
-            open_commit: (0, 0, 0),
+            sizes: Sizes::default(),
             identity: None,
             content: XxHash3_128::new(),
             cipher,
@@ -111,16 +110,9 @@ impl Staging {
         event.validate().with_context(|| place.clone())?;
         let payload = event.payload.as_str();
         let metadata = event.metadata.to_string();
-        let (_, events, bytes) = if self.open_commit.0 == *commit_end { self.open_commit } else { (0, 0, 0) };
-        let bytes = bytes
-            + event.event_type.len()
-            + payload.len()
-            + if event.metadata.is_empty() { 0 } else { metadata.len() };
-        ensure!(
-            events < limits::MAX_COMMIT_EVENTS && bytes <= limits::MAX_COMMIT_BYTES,
-            "{place}: its commit is larger than a store allows"
-        );
-        (self.open_commit, self.events) = ((*commit_end, events + 1, bytes), self.events + 1);
+        self.sizes.add(staged, if event.metadata.is_empty() { 0 } else { metadata.len() });
+        self.sizes.check(Limits::default())?;
+        self.events += 1;
 
         let (seconds, nanos) =
             event.occurred_at.map(|time| (time.unix_seconds(), time.subsec_nanos())).unzip();

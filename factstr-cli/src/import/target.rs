@@ -3,6 +3,7 @@
 use anyhow::Result;
 use factstr::Store;
 
+use super::staging::Staging;
 use crate::{
     location::Location,
     terminal::{count, note},
@@ -16,16 +17,20 @@ pub struct Target<'a> {
 }
 
 impl Target<'_> {
-    /// The store to write `new` events to; `None` in a dry run, which ends here.
-    pub async fn open(self, new: u64, stored: u64) -> Result<Option<Store>> {
+    /// The store to write the events to, of which it has `stored` already; `None` in a dry run, which ends here.
+    pub async fn open(self, staging: &Staging, stored: u64) -> Result<Option<Store>> {
+        let store = match self.existing {
+            None if !self.dry_run => Some(self.location.open_or_create().await?),
+            existing => existing,
+        };
+        if let Some(store) = &store {
+            staging.sizes.check(store.limits())?;
+        }
         if self.dry_run {
-            report("Nothing is wrong. Without --dry-run, this imports", new, stored);
+            report("Nothing is wrong. Without --dry-run, this imports", staging.events - stored, stored);
             return Ok(None);
         }
-        match self.existing {
-            Some(store) => Ok(Some(store)),
-            None => self.location.open_or_create().await.map(Some),
-        }
+        Ok(store)
     }
 }
 

@@ -22,6 +22,23 @@ pub struct GuardedGroup {
     pub waited: Duration,
 }
 
+impl GuardedGroup {
+    /// How many records may be stored under these settings, if `is_met` tells which requirements hold.
+    pub fn records_allowed(&self, settings: &str, is_met: impl Fn(&Requirement) -> bool) -> u64 {
+        if settings != self.settings {
+            return 0;
+        }
+        let unmet = self.guards.iter().find(|guard| !is_met(&guard.requirement));
+        unmet.map_or(self.records.len() as u64, |guard| guard.records_before)
+    }
+
+    /// The index rows of the first `count` records, numbered to follow the sequence number `head`.
+    pub fn rows_after(&self, head: u64, count: u64) -> impl Iterator<Item = IndexRow> {
+        let rows = self.rows.iter().filter(move |row| row.sequence_number <= count);
+        rows.map(move |row| IndexRow { sequence_number: head + row.sequence_number, ..*row })
+    }
+}
+
 /// A requirement of one append in a [`GuardedGroup`].
 #[derive(Debug)]
 #[non_exhaustive]

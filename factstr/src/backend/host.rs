@@ -5,14 +5,14 @@ use std::{any::Any, collections::HashMap, sync::Arc};
 use parking_lot::Mutex;
 
 use super::{Backend, MemoryBackend, OpenOptions, async_trait};
-use crate::error::{ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 
 /// One database server, or one folder, as a place for [`Tenants`](crate::Tenants). A [`Scheme`](super::Scheme) supplies it.
 ///
 /// It only makes, opens and removes stores, and lets them share its connections. It never sees a tenant's name. Each store has an
 /// id of at most 40 characters from `a` to `z`, `0` to `9` and `_`, which is never used again.
 ///
-/// Once a store has been removed, its backends should fail with [`ErrorKind::Moved`].
+/// Once a store has been removed, its backends should fail with [`tenant_is_gone`].
 #[async_trait]
 pub trait TenantHost: Any + Send + Sync {
     /// Opens the one store that lists the host's tenants. A tenant's transaction may wait for this store, so this store must never
@@ -29,8 +29,8 @@ pub trait TenantHost: Any + Send + Sync {
     /// it, fail with [`ErrorKind::Incompatible`]. A database without SQL returns no names.
     async fn tables(&self, id: &str) -> Result<Vec<String>>;
 
-    /// Durably copies all that into a store which has none of it yet. The `target` has the same Rust type as this host, so it
-    /// can be downcast. Nothing writes to either store meanwhile.
+    /// Durably copies all that into a store which has none of it yet. The `target` has the same Rust type as this host, which
+    /// `target.of_same_kind::<Self>()` gives. Nothing writes to either store meanwhile.
     async fn copy_tables(&self, _id: &str, _target: &dyn TenantHost, _target_id: &str) -> Result<()> {
         Err(ErrorKind::Incompatible.error("this kind of server cannot copy tables"))
     }
@@ -39,13 +39,18 @@ pub trait TenantHost: Any + Send + Sync {
     async fn close(&self) {}
 }
 
-/// The target of [`TenantHost::copy_tables`], as its own type.
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) fn same_kind<Host: TenantHost>(target: &dyn TenantHost) -> Result<&Host> {
-    let target: &dyn Any = target;
-    target
-        .downcast_ref()
-        .ok_or_else(|| ErrorKind::Incompatible.error("tables cannot be copied to another kind of server"))
+impl dyn TenantHost {
+    /// The target of [`TenantHost::copy_tables`], as its own type.
+    pub fn of_same_kind<Host: TenantHost>(&self) -> Result<&Host> {
+        let host: &dyn Any = self;
+        host.downcast_ref()
+            .ok_or_else(|| ErrorKind::Incompatible.error("tables cannot be copied to another kind of server"))
+    }
+}
+
+/// The error for a call on a tenant's store that has been removed. Its kind is [`ErrorKind::Moved`].
+pub fn tenant_is_gone() -> Error {
+    error::moved()
 }
 
 #[derive(Default)]

@@ -12,8 +12,8 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub struct Limits {
-    pub(crate) payload_bytes: usize,
-    pub(crate) commit_events: usize,
+    payload_bytes: usize,
+    commit_events: usize,
     commit_bytes: usize,
 }
 
@@ -41,6 +41,21 @@ impl Limits {
     /// The most text in one commit, counting types, payloads and metadata.
     pub fn commit_bytes(self, bytes: usize) -> Self {
         Self { commit_bytes: bytes.min(MAX_COMMIT_BYTES), ..self }
+    }
+
+    /// The limit that [`payload_bytes`](Self::payload_bytes) sets.
+    pub fn get_payload_bytes(&self) -> usize {
+        self.payload_bytes
+    }
+
+    /// The limit that [`commit_events`](Self::commit_events) sets.
+    pub fn get_commit_events(&self) -> usize {
+        self.commit_events
+    }
+
+    /// The limit that [`commit_bytes`](Self::commit_bytes) sets.
+    pub fn get_commit_bytes(&self) -> usize {
+        self.commit_bytes
     }
 
     /// Checks a commit whose text has this many `bytes`.

@@ -27,6 +27,7 @@ pub mod network;
 mod payload_page;
 #[cfg(feature = "postgres")]
 pub mod postgres;
+mod recent;
 mod scan;
 pub(crate) mod sql_text;
 #[cfg(feature = "sqlite")]
@@ -38,12 +39,13 @@ use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
 pub use async_trait::async_trait;
 pub use guarded::{Guard, GuardedGroup, GuardedOutcome, Requirement};
-pub use host::TenantHost;
+pub use host::{TenantHost, tenant_is_gone};
 pub use limits::Limits;
 pub(crate) use location::Schemes;
 pub use location::{OpenOptions, Scheme, open};
 pub use memory::MemoryBackend;
 pub use payload_page::PayloadPage;
+pub use recent::RecentCommits;
 pub use scan::{Reading, Scan, Selection};
 use serde_json::Value;
 #[cfg(feature = "postgres")]

@@ -68,9 +68,9 @@ impl Scan {
         }
     }
 
-    /// Whether this is a [probe](Self::probe).
-    #[cfg(feature = "postgres")]
-    pub(super) fn is_probe(&self) -> bool {
+    /// Whether it only asks which event has the sequence number [`through`](Self::through). That is how a cursor is confirmed, so
+    /// many reads have such a scan.
+    pub fn is_probe(&self) -> bool {
         matches!(self.selection, Selection::All)
             && !self.needs_payloads
             && self.after.checked_add(1) == Some(self.through)

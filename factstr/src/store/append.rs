@@ -281,7 +281,7 @@ impl Store {
         held_lock: Option<HeldLock>,
     ) -> Result<Submitted<'_>> {
         self.refuse_reentry()?;
-        self.core().backend.limits().check(&prepared.records, prepared.bytes)?;
+        self.limits().check(&prepared.records, prepared.bytes)?;
         self.layer().writer.submit(prepared, held_lock).inspect_err(blame::note)
     }
 

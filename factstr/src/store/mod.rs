@@ -135,8 +135,9 @@ impl Store {
         self.core().config.clock.clone()
     }
 
-    /// Whether the store still has format 1, so that processes of the first release may be using it.
-    pub(crate) fn needs_migration(&self) -> bool {
+    /// Whether the store has an older format, which opening it was not allowed or not able to migrate. Processes of an older release
+    /// may then still be using it.
+    pub fn needs_migration(&self) -> bool {
         self.core().backend.needs_migration()
     }
 

@@ -5,11 +5,17 @@ use std::sync::Arc;
 use super::{Append, AppendResult, Condition, PreparedAppend};
 use crate::{
     EventRecord, NewEvent, Store,
+    backend::Limits,
     error::{ErrorKind, Result},
     log::{KeyIndex, Matcher},
 };
 
 impl Store {
+    /// What one commit may hold on this store's database. Some need less than the usual [limits](crate::limits).
+    pub fn limits(&self) -> Limits {
+        self.core().backend.limits()
+    }
+
     /// Appends several commits in one transaction: all of them, or none.
     ///
     /// Each passes the hooks and the catalog like any append, and together they must fit the limits of one

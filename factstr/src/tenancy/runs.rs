@@ -102,11 +102,13 @@ impl Tenants {
     pub async fn migrate(&self, options: TenantRunOptions<'_>) -> Result<TenantReport> {
         self.run("migrate", options, |place| async move {
             // Opening a missing store so that it may be migrated would make an empty one.
-            let is_old = place
-                .server
-                .maintain(&place.id, false, |store| async move { Ok(store.needs_migration()) })
-                .await?;
-            place.server.maintain(&place.id, is_old, finish_migration).await
+            let finish_if_current = |store: Store| async move {
+                if store.needs_migration() { Ok(false) } else { finish_migration(store).await.map(|()| true) }
+            };
+            if place.server.maintain(&place.id, false, finish_if_current).await? {
+                return Ok(());
+            }
+            place.server.maintain(&place.id, true, finish_migration).await
         })
         .await
     }
@@ -221,14 +223,7 @@ impl Tenants {
         let (skipped, left): (Vec<_>, Vec<_>) =
             live.into_iter().partition(|(_, listing)| done.contains(listing.id.as_str()));
         report.skipped += skipped.len() as u64;
-        Ok(left
-            .into_iter()
-            .map(|(name, listing)| Place {
-                tenant: Tenant::new(&name),
-                server: server.clone(),
-                id: listing.id,
-            })
-            .collect())
+        Ok(left.iter().filter_map(|(name, _)| server.place_of(name)).collect())
     }
 }
 

@@ -1,5 +1,6 @@
 use std::{fmt, ops::RangeInclusive, sync::Arc, time::Duration};
 
+use futures_util::future;
 use tokio::sync::Mutex;
 
 use super::{
@@ -41,9 +42,11 @@ pub struct BatchBackend {
 impl BatchBackend {
     /// Wraps a storage. It reads and writes nothing yet.
     pub fn new(storage: impl BatchStorage) -> Self {
-        let writer =
-            LocalWriter { id: platform::random().u32(..), losses: 0, waited_out: None, recent: None };
-        Self { storage: Arc::new(storage), writer: Arc::new(Mutex::new(writer)) }
+        Self { storage: Arc::new(storage), writer: Arc::new(Mutex::new(LocalWriter::new())) }
+    }
+
+    async fn read_at(&self, head: &HeadState, scans: &[Scan]) -> Result<Reading> {
+        PinnedLog::new(&*self.storage, head, &LogChanges::default()).read(scans).await
     }
 
     /// The head at which a transaction begins, once this writer has given way to another, or has asked others to.
@@ -104,8 +107,13 @@ impl BatchBackend {
 #[async_trait]
 impl Backend for BatchBackend {
     async fn read(&self, scans: &[Scan]) -> Result<Reading> {
-        let head = HeadState::read(&*self.storage).await?;
-        PinnedLog::new(&*self.storage, &head, &LogChanges::default()).read(scans).await
+        let Some(likely) = self.writer.try_lock().ok().and_then(|writer| writer.likely_head()) else {
+            return self.read_at(&HeadState::read(&*self.storage).await?, scans).await;
+        };
+        let (head, reading) =
+            future::join(HeadState::read(&*self.storage), self.read_at(&likely, scans)).await;
+        let head = head?;
+        if head.is_same_as(&likely) { reading } else { self.read_at(&head, scans).await }
     }
 
     async fn entries(
@@ -164,22 +172,17 @@ impl Backend for BatchBackend {
     async fn append_guarded(&self, group: &GuardedGroup) -> Result<GuardedOutcome> {
         let nothing = GuardedOutcome::new(0, 0);
         let Ok(writer) = self.writer.clone().try_lock_owned() else { return Ok(nothing) };
-        let Some(recent) = &writer.recent else { return Ok(nothing) };
-        let count = recent.records_allowed(group);
-        if count == 0 {
-            return Ok(nothing);
-        }
-        let head = recent.head.clone();
+        let count = writer.recent.records_allowed(group);
+        let Some(head) = writer.likely_head().filter(|_| count > 0) else { return Ok(nothing) };
         let before = head.cursor.sequence_number();
-        let records: Vec<_> = group.records.iter().take(count).map(|record| record.shifted(before)).collect();
-        let rows = group.rows.iter().filter(|row| row.sequence_number <= count as u64);
-        let rows: Vec<_> =
-            rows.map(|row| IndexRow { sequence_number: before + row.sequence_number, ..*row }).collect();
+        let records: Vec<_> =
+            group.records.iter().take(count as usize).map(|record| record.shifted(before)).collect();
+        let rows: Vec<_> = group.rows_after(before, count).collect();
         let mut transaction = Box::new(BufferedTransaction::new(self.storage.clone(), writer, head));
         transaction.insert(&records, &rows).await?;
         match transaction.commit().await {
             Err(error) if error.kind() == ErrorKind::Conflict => Ok(nothing),
-            result => result.map(|()| GuardedOutcome::new(before, count as u64)),
+            result => result.map(|()| GuardedOutcome::new(before, count)),
         }
     }
 

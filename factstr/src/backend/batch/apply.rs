@@ -8,11 +8,13 @@ use super::{
 };
 use crate::{
     error::{ErrorKind, Result},
-    platform,
+    platform::{self, Instant},
 };
 
 /// How often a batch is sent while its answers are lost.
 const ATTEMPTS: u32 = 6;
+/// It is not sent again after this long, since a server that stays silent makes each attempt wait for its whole time limit.
+const LONGEST_DOUBT: Duration = Duration::from_secs(30);
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 
 pub(super) enum Attempt {
@@ -37,6 +39,7 @@ pub(super) async fn apply(storage: &dyn BatchStorage, batch: &mut Batch, next: H
     let own_id = next.batch_id_at(next.revision);
     let mut lost_answer = None;
     let mut attempts = 0;
+    let started = Instant::now();
     loop {
         let head = match storage.apply(batch).await {
             Ok(true) => return Ok(Attempt::Applied(next)),
@@ -52,8 +55,9 @@ pub(super) async fn apply(storage: &dyn BatchStorage, batch: &mut Batch, next: H
             return Ok(Attempt::Applied(next));
         }
         attempts += 1;
+        let gives_up = attempts == ATTEMPTS || started.elapsed() > LONGEST_DOUBT;
         match &lost_answer {
-            Some(error) if stored_id.is_none() && attempts == ATTEMPTS => return Err(error.clone()),
+            Some(error) if stored_id.is_none() && gives_up => return Err(error.clone()),
             Some(_) if stored_id.is_none() => platform::sleep(FIRST_PAUSE * 4_u32.pow(attempts - 1)).await,
             _ => return head.map(Attempt::Refused),
         }

@@ -98,6 +98,11 @@ impl HeadState {
         u64::from_str_radix(self.batches.get(age * ID_LENGTH..(age + 1) * ID_LENGTH)?, 16).ok()
     }
 
+    /// The revision alone would not tell, since a database that is restored from a backup goes through its revisions again.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        self.revision == other.revision && self.batches == other.batches
+    }
+
     /// The reservation, if another writer than this one has made it.
     pub(super) fn reserved_against(&self, writer: u32) -> Option<Reservation> {
         self.reservation.filter(|reservation| reservation.writer != writer)

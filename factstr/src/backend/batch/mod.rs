@@ -6,6 +6,7 @@
 //! - It keeps a transaction's writes in memory, and commits them as one batch.
 //! - It reads the head first, and then only events up to it. The log only grows, so that is a snapshot.
 //! - While no other process writes, it checks conditions against its own last batches, so an append is a single request.
+//!   It then also reads the head and the events at the same time.
 //! - It stores a value that is too large for the database in several parts.
 //! - If another process has applied a batch first, it tries again. One that keeps losing asks the others to wait.
 //! - If the answer to a batch is lost, it finds out from the head whether the batch was applied.
@@ -17,7 +18,6 @@ mod apply;
 mod head;
 mod parts;
 mod read;
-mod recent;
 mod transaction;
 
 use std::ops::RangeInclusive;
@@ -33,8 +33,8 @@ use crate::{Timestamp, error::Result};
 ///
 /// Every read must see the whole of each batch that was applied before the read began, by any process, and nothing
 /// that a crash could take back. It need not be a snapshot: it may see part of a batch that is applied while it runs.
-/// But once it has shown any part of a batch, the next read must see all of it. Events and index rows are only asked for after the
-/// head, and need be no newer than that.
+/// But once it has shown any part of a batch, the next read must see all of it. Events and index rows are only asked for up to a
+/// head that this storage has returned or applied, and need be no newer than that.
 ///
 /// No method may block its thread. None is given an empty list, an empty range or a limit of 0.
 ///

@@ -10,12 +10,12 @@ use super::{
     head::HeadState,
     parts::Splitter,
     read::{self, LogChanges, PinnedLog},
-    recent::RecentBatches,
 };
 use crate::{
-    EventRecord,
-    backend::{IndexRow, Reading, Scan, Transaction, async_trait},
+    Cursor, EventRecord,
+    backend::{IndexRow, Reading, RecentCommits, Scan, Transaction, async_trait},
     error::{ErrorKind, Result},
+    platform,
 };
 
 /// How often a batch is sent again after others, which changed nothing that it rests on, have come first.
@@ -31,7 +31,36 @@ pub(super) struct LocalWriter {
     pub(super) losses: u32,
     /// The revision of the last head whose reservation this writer has waited out.
     pub(super) waited_out: Option<u64>,
-    pub(super) recent: Option<RecentBatches>,
+    /// The head of the last batch that this writer has applied.
+    last_head: HeadState,
+    pub(super) recent: RecentCommits,
+}
+
+impl LocalWriter {
+    pub(super) fn new() -> Self {
+        Self {
+            id: platform::random().u32(..),
+            losses: 0,
+            waited_out: None,
+            last_head: HeadState::default(),
+            recent: RecentCommits::default(),
+        }
+    }
+
+    /// The head of its last batch, if that is probably still the store's.
+    pub(super) fn likely_head(&self) -> Option<HeadState> {
+        self.recent.head().map(|_| self.last_head.clone())
+    }
+
+    fn note_applied(&mut self, before: Cursor, batch: &Batch, head: HeadState) {
+        if self.last_head.revision != batch.expected_revision {
+            self.recent.forget();
+        }
+        let event_ids = batch.events.iter().map(|event| event.event_id);
+        self.recent.note(before, event_ids, batch.added_rows.iter().copied(), &head.settings);
+        self.last_head = head;
+        self.losses = 0;
+    }
 }
 
 pub(super) struct BufferedTransaction {
@@ -230,15 +259,14 @@ impl Transaction for BufferedTransaction {
             match apply::apply(&*self.storage, &mut batch, next).await? {
                 Attempt::Applied(mut head) => {
                     head.settings = self.changes.settings.take().unwrap_or(head.settings);
-                    self.writer.recent = Some(RecentBatches::after(self.writer.recent.take(), &batch, head));
-                    self.writer.losses = 0;
+                    self.writer.note_applied(self.head.cursor, &batch, head);
                     return Ok(());
                 }
                 Attempt::Refused(head) if self.is_valid_at(&head).await? => self.head = head,
                 Attempt::Refused(_) => break,
             }
         }
-        self.writer.recent = None;
+        self.writer.recent.forget();
         self.writer.losses = self.writer.losses.saturating_add(1);
         Err(ErrorKind::Conflict.error("the transaction was overtaken"))
     }

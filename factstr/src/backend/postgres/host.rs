@@ -12,7 +12,7 @@ use super::{
     user_tables,
 };
 use crate::{
-    backend::{Backend, OpenOptions, TenantHost, async_trait, host},
+    backend::{Backend, OpenOptions, TenantHost, async_trait},
     error::{ErrorKind, Result},
     platform::{Caller, Instant},
 };
@@ -141,7 +141,7 @@ impl TenantHost for PostgresHost {
     }
 
     async fn copy_tables(&self, id: &str, target: &dyn TenantHost, target_id: &str) -> Result<()> {
-        let target = host::same_kind::<Self>(target)?.existing_backend(target_id).await?;
+        let target = target.of_same_kind::<Self>()?.existing_backend(target_id).await?;
         user_tables::copy(&self.existing_backend(id).await?, &target).await
     }
 

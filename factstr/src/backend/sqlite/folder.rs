@@ -8,7 +8,7 @@ use std::{
 
 use super::{SqliteBackend, connection::Budget, files, user_tables};
 use crate::{
-    backend::{Backend, OpenOptions, TenantHost, async_trait, host},
+    backend::{Backend, OpenOptions, TenantHost, async_trait},
     error::{Error, ErrorKind, Result},
     platform::{self, Executor},
 };
@@ -62,7 +62,7 @@ impl TenantHost for Folder {
 
     async fn copy_tables(&self, id: &str, target: &dyn TenantHost, target_id: &str) -> Result<()> {
         let source = self.file_of(id);
-        let target = host::same_kind::<Self>(target)?.file_of(target_id);
+        let target = target.of_same_kind::<Self>()?.file_of(target_id);
         platform::run_on(Executor::Blocking, async move { user_tables::copy(&source, &target) }).await
     }
 

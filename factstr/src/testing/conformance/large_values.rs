@@ -20,7 +20,7 @@ fn text(bytes: usize) -> String {
 
 async fn an_event_at_the_limits_comes_back_exactly(rig: &Rig) -> CheckResult {
     let name = text(limits::MAX_NAME_BYTES);
-    let longest = rig.backend.limits().payload_bytes;
+    let longest = rig.backend.limits().get_payload_bytes();
     let payload = crate::Payload::from_json_unchecked(&format!("\"{}\"", text(longest - 2)));
     let metadata = Metadata::new().with("m", text(limits::MAX_METADATA_BYTES - r#"{"m":""}"#.len()));
     let large = NewEvent::new(&name, payload.clone()).with_metadata(metadata.clone());
@@ -46,7 +46,7 @@ async fn payloads_of_many_lengths_come_back_exactly(rig: &Rig) -> CheckResult {
 }
 
 async fn a_commit_of_many_events_is_stored_whole(rig: &Rig) -> CheckResult {
-    let count = rig.backend.limits().commit_events.min(10_000) as u64;
+    let count = rig.backend.limits().get_commit_events().min(10_000) as u64;
     rig.store.append((1..=count).flat_map(|number| event("counted", json!(number)))).await?;
     let records = rig.other.query(&EventQuery::all()).await?.event_records;
     assert_eq!(records.len() as u64, count);
