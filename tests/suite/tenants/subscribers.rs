@@ -164,6 +164,9 @@ async fn a_reactor_that_has_stopped_itself_stays_stopped_for_that_tenant() {
     north.execute(post("a", 13)).await.unwrap();
     assert_fails!(running.caught_up().await, Handler, "north", "unlucky");
     north.execute(post("a", 1)).await.unwrap();
+    // After a failure that may pass, it would be started again within 100 ms.
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    north.execute(post("a", 2)).await.unwrap();
     view.caught_up().await.unwrap();
     assert_eq!(notes.of("north"), [13]);
 }
