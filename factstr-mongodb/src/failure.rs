@@ -41,6 +41,9 @@ pub(crate) fn code(failure: &DriverError) -> Option<i32> {
 }
 
 pub(crate) fn explain(failure: DriverError) -> Error {
+    if matches!(*failure.kind, DriverErrorKind::Shutdown) {
+        return Error::new(ErrorKind::Closed, "the store is closed");
+    }
     let is_passing = failure.contains_label(TRANSIENT_TRANSACTION_ERROR)
         || code(&failure).is_some_and(|code| PASSING.contains(&code))
         || matches!(

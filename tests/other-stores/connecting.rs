@@ -1,6 +1,6 @@
 //! URLs, passwords, TLS and runtimes.
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use rig::{
     other::{self, Database},
     place::with,
@@ -14,6 +14,7 @@ on_all_three![
     a_bad_url_or_password_is_refused_and_the_password_is_not_shown,
     tls_checks_the_authority_and_the_hosts_name,
     a_store_works_after_the_runtime_that_opened_it_has_gone,
+    reads_that_a_close_overtakes_say_that_the_store_is_closed,
 ];
 
 async fn open(location: &str) -> Result<Store, Error> {
@@ -91,4 +92,26 @@ async fn a_server_that_stays_silent_is_given_up_on(place: &Place) {
         rig::proxy::Proxy::start(&place.location, |request| rig::proxy::Action::Freeze(request.len())).await;
     let patience = if database_of(place) == other::Database::MongoDb { "" } else { "&connect_timeout=1" };
     assert_fails!(open(&with(&proxy.url, &format!("request_timeout=1{patience}"))).await, Unavailable);
+}
+
+async fn reads_that_a_close_overtakes_say_that_the_store_is_closed(place: &Place) {
+    for _ in 0..10 {
+        let store = open(&place.location).await.unwrap();
+        store.append(event("opened", json!(1))).await.unwrap();
+        let read_until_it_fails = |_| async {
+            loop {
+                if let Err(error) = store.query(&EventQuery::all()).await {
+                    return error;
+                }
+            }
+        };
+        let close = async {
+            head(&store).await;
+            store.close().await;
+        };
+        let (errors, ()) = tokio::join!(join_all((0..8).map(read_until_it_fails)), close);
+        for error in errors {
+            assert_eq!(error.kind(), ErrorKind::Closed, "{error}");
+        }
+    }
 }
