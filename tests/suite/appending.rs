@@ -247,7 +247,7 @@ async fn what_is_beyond_a_limit_is_refused_and_what_is_at_it_is_stored(place: &P
         "100"
     );
 
-    store.append([nested(100), sized(limits::MAX_PAYLOAD_BYTES)].concat()).await.unwrap();
+    store.append([nested(100), sized(store.limits().get_payload_bytes())].concat()).await.unwrap();
     assert_eq!(found(&store, &having(nested(100)[0].payload.clone())).await, [1]);
 }
 

@@ -75,7 +75,7 @@ async fn a_move_takes_everything_along_and_the_old_store_refuses_all(place: &Pla
     let before = (log(&old).await, checkpoints(&old).await, old.indexes().await.unwrap());
 
     // The mover has no master key.
-    let mover = builder(place).stores(Store::builder().scheme(host::InMemory)).open().await.unwrap();
+    let mover = builder(place).stores(rig::other::builder().scheme(host::InMemory)).open().await.unwrap();
     mover.move_to("north", "second").await.unwrap();
     assert_fails!(old.append_events(posted("a", 1)).await, Moved);
     assert_fails!(old.load::<Account>("a").await, Moved);
