@@ -223,7 +223,14 @@ impl Tenants {
         let (skipped, left): (Vec<_>, Vec<_>) =
             live.into_iter().partition(|(_, listing)| done.contains(listing.id.as_str()));
         report.skipped += skipped.len() as u64;
-        Ok(left.iter().filter_map(|(name, _)| server.place_of(name)).collect())
+        Ok(left
+            .into_iter()
+            .map(|(name, listing)| Place {
+                tenant: Tenant::new(&name),
+                server: server.clone(),
+                id: listing.id,
+            })
+            .collect())
     }
 }
 
