@@ -92,7 +92,7 @@ impl Tenants {
             let name = options.name.clone().unwrap_or_else(|| R::TYPE.name.to_owned());
             match options.start {
                 StartAt::Beginning => {}
-                StartAt::End => Box::pin(self.start_present_tenants_at_end(&name)).await?,
+                StartAt::End => self.start_present_tenants_at_end(&name).await?,
                 StartAt::EndEveryTime => {
                     return Err(ErrorKind::InvalidInput
                     .error("a tenant's reactor stops whenever it is idle, so `StartAt::EndEveryTime` would pass over events"));
@@ -102,12 +102,7 @@ impl Tenants {
                 (Arc::new(reactor), options.start(StartAt::Beginning)),
                 |store, (reactor, options)| async move { store.start_reactor(Common(reactor), options).await },
             );
-            self.add_service(Service::new(
-                format!("the reactor {name:?}"),
-                start,
-                None,
-                self.0.closing.child_token(),
-            ))
+            self.add_background_service(format!("the reactor {name:?}"), start)
         })
     }
 
@@ -164,12 +159,7 @@ impl Tenants {
         Box::pin(async move {
             let start =
                 starter(options, |store, options| async move { store.view::<S>().start(options).await });
-            self.add_service(Service::new(
-                format!("the view of `{}`", std::any::type_name::<S>()),
-                start,
-                None,
-                self.0.closing.child_token(),
-            ))
+            self.add_background_service(format!("the view of `{}`", std::any::type_name::<S>()), start)
         })
     }
 
@@ -182,13 +172,13 @@ impl Tenants {
         Box::pin(async move {
             let start =
                 starter(options, |store, options| async move { store.timers::<S>().start(options).await });
-            self.add_service(Service::new(
-                format!("the timers of `{}`", std::any::type_name::<S>()),
-                start,
-                None,
-                self.0.closing.child_token(),
-            ))
+            self.add_background_service(format!("the timers of `{}`", std::any::type_name::<S>()), start)
         })
+    }
+
+    /// Adds a subscriber that has no inline part, and that ends when the tenants close.
+    fn add_background_service(&self, label: String, start: Start) -> Result<TenantSubscription> {
+        self.add_service(Service::new(label, start, None, self.0.closing.child_token()))
     }
 
     fn add_service(&self, service: Service) -> Result<TenantSubscription> {
